@@ -68,6 +68,6 @@ def _agents(problem: Problem, hosted: range) -> Iterator[tuple[str, str]]:
             space = agree(hosted, operators, introduction, problem.settings.metric)[0]
         except AgentFault as fault:
             raise InputError(str(fault)) from None
-        yield "z", f"dimension {space.size:,}: {listing(space.labels(), 30)}"
+        yield "z", f"dimension {space.size:,}: {listing(space.labels, 30)}"
     if introduction["labels"]:
         yield "labels", listing(introduction["labels"])

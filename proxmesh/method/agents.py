@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import NamedTuple
+from dataclasses import dataclass
+from math import isfinite
 
 import numpy as np
 
@@ -33,7 +34,8 @@ def blaming(agent: int) -> Iterator[None]:
         raise AgentFault(agent, error) from error
 
 
-class Steps(NamedTuple):
+@dataclass(slots=True)
+class Steps:
     """One proximal step of every agent in a block."""
 
     points: Array
@@ -58,14 +60,16 @@ class Agents:
     def __init__(self, numbers: range, operators: Sequence[Operator]) -> None:
         self.numbers, self.operators = numbers, list(operators)
         kind = type(operators[0])
-        alike = len(operators) > 1 and all(type(operator) is kind for operator in operators)
+        alike = all(type(operator) is kind for operator in operators)
         self._stack = kind.stack(operators) if alike else None
 
     def step(self, points: Array, penalty: Penalty, accuracy: Accuracy, previous: Array) -> Steps:
         details: list[Prox] | None = None
         if self._stack is not None:
-            with blaming(self.numbers[0]):
+            try:
                 z = self._stack.prox(points, penalty)
+            except Exception as error:
+                raise AgentFault(self.numbers[0], error) from error
         else:
             z, details = np.empty_like(points), []
             try:
@@ -75,7 +79,7 @@ class Agents:
                     details.append(step)
             except Exception as error:
                 raise AgentFault(self.numbers[len(details)], error) from error
-        if not np.vdot(z, z) < np.inf:
+        if not isfinite(np.vdot(z, z)):
             row = int(np.argmax(np.nan_to_num(np.abs(z), nan=np.inf).max(axis=1)))
             raise AgentFault(self.numbers[row], ProxError("its prox returned NaN, infinity or a value beyond 1e150"))
         return Steps(points, penalty, z, details)

@@ -27,9 +27,9 @@ _RANGE = 1e12
 _CONDITION = 1e9
 
 
-def moments(change: Array, iterate: Iterate, space: Space) -> Record:
+def moments(later: Array, earlier: Array, iterate: Iterate, space: Space) -> Record:
     """This block's share of the second moments of a change in the state, as richly as the agents share them."""
-    z, duals = iterate.halves(change)
+    z, duals = iterate.halves(later, earlier)
     if space.shared is Shape.FULL:
         return {"z_moments": z.T @ z, "dual_moments": duals.T @ duals}
     squares = {"z_moments": np.einsum("ij,ij->j", z, z), "dual_moments": np.einsum("ij,ij->j", duals, duals)}

@@ -10,17 +10,18 @@ from proxmesh.method.agents import AgentFault, Agents, Steps
 from proxmesh.method.iterate import Iterate
 from proxmesh.method.layout import Layout
 from proxmesh.method.logbook import Logbook
+from proxmesh.method.long_iterate import LONG, LongIterate
 from proxmesh.method.measures import Gauge
 from proxmesh.method.metric import common_metric, curvature
 from proxmesh.method.referee import Referee
 from proxmesh.method.reports import Log, Outcome
 from proxmesh.method.settings import Settings
 from proxmesh.method.space import Space, agree, introduce, merge_introductions
-from proxmesh.method.sums import Exchanges, Record, Rows, Sum, Tree, pack, unpack
+from proxmesh.method.sums import Exchanges, Outgoing, Record, Sum, Tree, pack, unpack
 from proxmesh.method.tuner import Tuner
 from proxmesh.operators.base import Operator
 
-Payload = list[Any]
+Payload = Sequence[Any]
 """[rows of float64 as bytes, the spanning tree's mail]."""
 
 
@@ -31,7 +32,7 @@ class Block:
         self, layout: Layout, operators: Sequence[Operator], settings: Settings, saved: dict[str, Any] | None = None
     ) -> None:
         self._layout, self._operators, self._settings = layout, operators, settings
-        self._peers = [peer.start for peer in layout.peers]
+        self._peers = sorted(peer.start for peer in layout.peers)
         self._log = Logbook(layout, settings.trace)
         self._space: Space | None = None
         self._live: tuple[Agents, Iterate, Tuner] | None = None
@@ -60,8 +61,8 @@ class Block:
     def advance(self, inbox: dict[int, Payload]) -> None:
         try:
             rows = {}
-            for peer, (data, mail) in inbox.items():
-                rows[peer] = data
+            for peer in self._peers:
+                rows[peer], mail = inbox[peer]
                 if mail:
                     self._tree.receive(peer, mail)
             self._post(self._run.send(rows))
@@ -83,9 +84,15 @@ class Block:
     def drain_log(self) -> Log:
         return self._log.drain()
 
-    def _post(self, rows: Rows) -> None:
+    def _post(self, rows: Outgoing) -> None:
         mail = self._tree.mail
-        self.outbox = {peer: [rows.get(peer, b""), mail.pop(peer, [])] for peer in self._peers}
+        if not isinstance(rows, bytes):
+            self.outbox = {peer: (rows[peer], mail.pop(peer, ())) for peer in self._peers}
+            return
+        self.outbox = dict.fromkeys(self._peers, (rows, ()))
+        while mail:
+            peer, letters = mail.popitem()
+            self.outbox[peer] = rows, letters
 
     def _progress(self) -> Record:
         """What outlives an epoch. Duals are kept as forces, S y, which do not depend on alpha or the metric."""
@@ -101,28 +108,27 @@ class Block:
 
     def _pause(self, launched: Sum) -> Exchanges:
         for _ in range(2 * self._layout.height):
-            yield {}
+            yield b""
         return launched.decision
 
     def _rounds(self) -> Exchanges:
         layout, settings = self._layout, self._settings
         agents, iterate, tuner, gauge = yield from self._set_up()
         referee = Referee(layout, settings, agents, gauge, self._tree, self._log)
-        accuracy = inexact.schedule(settings)
+        log, number = self._log, self.round
         previous = iterate.state[: iterate.count].copy()
-        yield {}  # So that no call of `advance` holds both set-up and a round, and the first round can be timed.
-        while True:
-            steps = self.steps = agents.step(iterate.points(), tuner.penalty, accuracy(self.round), previous)
-            self.round += 1
-            iterate.absorb(steps.z, (yield iterate.outgoing(steps.z)))
-            tuner.follow()
-            self._completed = self.round
-            self._log.record(self.round, steps)
+        yield b""  # So that no call of `advance` holds both set-up and a round, and the first round can be timed.
+        for accuracy in inexact.schedule(settings, number):
+            steps = self.steps = agents.step(iterate.points(), tuner.penalty, accuracy, previous)
+            number = self.round = number + 1
             previous = steps.z
-            suspects = referee.watch(self.round, steps)
-            if suspects is None and self.round < settings.max_rounds:
+            log.record(iterate.absorb(previous, (yield iterate.outgoing(previous))), steps.details)
+            self._completed = number
+            if number >= tuner.due:
+                tuner.follow(number)
+            if number < referee.due or (suspects := referee.watch(number, steps)) is None:
                 continue
-            verdict = yield from referee.audit(self.round, steps, iterate, suspects or [], self._pause)
+            verdict = yield from referee.audit(number, steps, iterate, suspects, self._pause)
             if verdict is not None:
                 return self._outcome(
                     verdict["status"],
@@ -135,7 +141,7 @@ class Block:
     def _set_up(self) -> Exchanges:
         """Agree on the coordinates, the state to go on from, and the metric."""
         layout, settings, tree, saved = self._layout, self._settings, self._tree, self._saved
-        yield {}
+        yield b""
         opening = tree.launch(introduce(layout.agents, self._operators), dict, merge_introductions)
         furthest = tree.launch(
             {name: value for name, value in saved.items() if name not in ("z", "duals")},
@@ -146,7 +152,7 @@ class Block:
         space, agents = agree(layout.agents, self._operators, opening.decision, settings.metric)
         self._space = space
 
-        iterate = Iterate(layout, space.size, settings.accelerate)
+        iterate = (LongIterate if space.size >= LONG else Iterate)(layout, space.size, settings.accelerate)
         resumed = furthest.decision["completed"] > 0
         leaders = (yield from recovery.restore_z(iterate, saved, layout.agents.start)) if resumed else set()
         gauge = Gauge(space, (yield from self._sum_curvature(agents, iterate, space)))
@@ -156,7 +162,7 @@ class Block:
         self._completed = furthest.decision["completed"]
         self.round = min(self._completed, settings.max_rounds - 1)
         self._live = agents, iterate, tuner
-        self._log.follow(iterate, space.labels())
+        self._log.follow(iterate, space.labels, self.round + 1)
         return agents, iterate, tuner, gauge
 
     def _sum_curvature(self, agents: Agents, iterate: Iterate, space: Space) -> Exchanges:
@@ -177,7 +183,7 @@ class Block:
     def _outcome(self, status: str, message: str, **verdict: Any) -> Outcome:
         layout, steps = self._layout, self.steps
         z = steps.z if steps else self._saved.get("z", np.zeros((len(layout.agents), 0)))
-        names = self._space.labels() if self._space and z.size else []
+        names = self._space.labels if self._space and z.size else []
         if steps and self._live:
             try:
                 verdict["decisions"] = self._live[0].decisions(steps)

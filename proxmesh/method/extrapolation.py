@@ -2,20 +2,9 @@
 
 import numpy as np
 
-from proxmesh.method.iterate import Iterate
-from proxmesh.operators.penalty import Array, Penalty
+from proxmesh.operators.penalty import Array
 
 _RIDGE = 1e-12
-_BATCH_ENTRIES = 100_000
-"""Large samples are weighted a few at a time, which bounds the temporary copies."""
-
-
-def gram(samples: Array, iterate: Iterate, penalty: Penalty) -> Array:
-    """This block's share of the inner products of successive samples' differences."""
-    changes = np.diff(samples, axis=0)
-    flat, batch = changes.reshape(len(changes), -1), max(_BATCH_ENTRIES // changes[0].size, 1)
-    batches = (iterate.weighted(changes[first : first + batch], penalty) for first in range(0, len(flat), batch))
-    return np.concatenate([weighted.reshape(len(weighted), -1) @ flat.T for weighted in batches])
 
 
 def weights(products: Array) -> Array:
@@ -34,13 +23,15 @@ def weights(products: Array) -> Array:
     return pulled + towards * (1 - pulled.sum()) / towards.sum()
 
 
-def combine(samples: Array, coefficients: Array) -> Array:
+def combine(samples: Array, coefficients: Array, strips: list[slice]) -> Array:
     """The affine combination, term by term: a matrix product could round an edge's dual differently at its two ends."""
-    newest = samples[-1]
-    jump, term = np.zeros_like(newest), np.empty_like(newest)
-    for coefficient, sample in zip(coefficients[:-1], samples, strict=False):
-        np.subtract(sample, newest, out=term)
-        term *= coefficient
-        jump += term
-    jump += newest
-    return jump
+    result = np.empty_like(samples[-1])
+    for strip in strips:
+        newest = samples[-1, :, strip]
+        jump, term = np.zeros(newest.shape), np.empty(newest.shape)
+        for coefficient, sample in zip(coefficients[:-1], samples[..., strip], strict=False):
+            np.subtract(sample, newest, out=term)
+            term *= coefficient
+            jump += term
+        np.add(jump, newest, out=result[:, strip])
+    return result

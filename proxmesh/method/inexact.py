@@ -1,21 +1,21 @@
 """How accurate each round's proximal step must be."""
 
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Iterator
+from itertools import chain, count, islice, repeat
 
 from proxmesh.method.settings import Settings
 from proxmesh.operators.penalty import EXACT, Accuracy
 
 
-def schedule(settings: Settings) -> Callable[[int], Accuracy]:
-    """The accuracy of the step that yields z^(k+1), as a function of k."""
+def schedule(settings: Settings, first: int) -> Iterator[Accuracy]:
+    """The accuracy of the step that yields z^(k+1), for each k from `first` on."""
     kind, power = settings.schedule()
     if kind == "absolute":
-        return lambda k: Accuracy(absolute=(k + 1.0) ** -power)
+        return (Accuracy(absolute=(k + 1.0) ** -power) for k in count(first))
     if kind == "relative":
-        return lambda k: Accuracy(relative=(k + 1.0) ** -power)
+        return (Accuracy(relative=(k + 1.0) ** -power) for k in count(first))
     if kind == "exact" or settings.plain:
-        return lambda k: EXACT
+        return repeat(EXACT)
     # (B2) with a summable delta_k. Extrapolation reads differences of steps, so errors must stay far below a step.
-    stage = lru_cache(1)(lambda thousands: Accuracy(relative=1e-4 / (1 + thousands) ** 2))
-    return lambda k: stage(k // 1000)
+    stages = (repeat(Accuracy(relative=1e-4 / (1 + thousands) ** 2), 1000) for thousands in count(first // 1000))
+    return islice(chain.from_iterable(stages), first % 1000, None)

@@ -10,18 +10,22 @@ Both ends of an edge keep its dual and update it by the same elementwise arithme
 for bit and the correction cannot drift.
 """
 
+import sys
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.method.layout import Layout
+from proxmesh.method.sums import Outgoing, Rows
 from proxmesh.operators.penalty import Array, Penalty
 
 Indices = NDArray[np.int64]
 
-_WIRE = np.dtype("<f8")
 _DENSE_ENTRIES = 20_000
+_BATCH_ENTRIES = 100_000
+"""Large changes are weighted a few at a time, which bounds the temporary copies."""
 _RELAXATION = 1.7
 _STRETCH = 0.9
 """The largest eigenvalue of the accelerated C; the theory allows anything below 1."""
@@ -45,8 +49,9 @@ def _matrix(rows: list[Indices], columns: list[Indices], weights: list[Array], s
     return csr_array((weight, (row, column)), shape=shape)
 
 
-def to_wire(rows: Array) -> bytes:
-    return rows.astype(_WIRE, copy=False).tobytes()
+to_wire: Callable[[Array], bytes] = (
+    np.ndarray.tobytes if sys.byteorder == "little" else lambda rows: rows.astype("<f8").tobytes()
+)
 
 
 class Iterate:
@@ -56,6 +61,9 @@ class Iterate:
     A round is a handful of array operations, because on a small node their number is what costs.
     """
 
+    strips = [slice(None)]
+    """The ranges of columns in which to work on several states at once."""
+
     def __init__(self, layout: Layout, size: int, accelerated: bool) -> None:
         agents, edges = layout.agents, layout.edges
         inside = (edges >= agents.start) & (edges < agents.stop)
@@ -63,6 +71,7 @@ class Iterate:
         self.count = len(agents)
         self.known = self.count + len(outsiders)
         ends = np.where(inside, edges - agents.start, self.count + np.searchsorted(outsiders, edges))
+        self._ends = ends
         # Edges are sorted, so those whose lower end is here come last. Sums count an edge at that end.
         self.counted = self.known + int(np.count_nonzero(~inside[:, 0]))
 
@@ -99,50 +108,71 @@ class Iterate:
         self._dual_weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
 
         self.state = np.zeros((height, size))
-        self.news = np.zeros((height, size))
-        """The latest round, in the rows of `state`: the proximal steps, then their differences over the edges."""
+        self._row = np.dtype(("<f8", (size,)))
+        self._latest: Any = None
+        """The proximal steps of the latest round, here and at the neighbours."""
 
     def points(self) -> Array:
-        return self._to_points @ self.state
+        return self._to_points.dot(self.state)
 
-    def outgoing(self, z: Array) -> dict[int, bytes]:
+    def outgoing(self, z: Array) -> Outgoing:
         """The proximal steps that each peer needs."""
         if self.count == 1:
-            return dict.fromkeys(self.sent, to_wire(z))
+            return to_wire(z)
         return {peer: to_wire(z[rows]) for peer, rows in self.sent.items()}
 
-    def absorb(self, z: Array, incoming: dict[int, bytes]) -> None:
-        """Finish the round, given the proximal steps here and what the peers sent."""
+    def absorb(self, z: Array, incoming: Rows) -> Any:
+        """Finish the round, given the proximal steps here and what the peers sent. Returns its note for `digest`."""
         if incoming:
-            rows = b"".join([z.astype(_WIRE, "C", copy=False).data, *map(incoming.__getitem__, self.received)])
-            z = np.frombuffer(rows, _WIRE).reshape(self.known, -1)
-        self.news = self._to_news @ z
-        self.state *= self._keep
-        self.state += self.news * self._gain
+            z = np.frombuffer(b"".join([to_wire(z), *incoming.values()]), self._row)
+        self._latest, state = z, self.state
+        news = self._to_news.dot(z)  # In the rows of the state: the steps, then their differences over the edges.
+        state *= self._keep
+        state += news * self._gain
+        return news
+
+    def digest(self, notes: list[Any]) -> tuple[Array, Array]:
+        """For each of some rounds, the block's steps and its share of the squared differences over the edges."""
+        news = np.array(notes) if len(notes) > 1 else notes[0][None]
+        differences = news[:, self.counted :]
+        return news[:, : self.count], np.einsum("kij,kij->k", differences, differences)
 
     def dual_drift(self) -> Array:
         """How far the duals move each agent's point in an unrelaxed round. It sums to zero over the network."""
-        change = self.news * (self._gain / self._gain[0])
-        change[: self.known] = 0
-        return self._to_points @ change
+        drift, shares = np.empty_like(self.state[: self.count]), self._gain / self._gain[0]
+        for strip in self.strips:
+            change = self._to_news @ np.array([row[strip] for row in self._latest]) * shares
+            change[: self.known] = 0
+            drift[:, strip] = self._to_points @ change
+        return drift
 
-    def weighted(self, changes: Array, penalty: Penalty) -> Array:
-        """P times each of a stack of changes in the state.
+    def products(self, later: Array, earlier: Array | None, penalty: Penalty) -> Array:
+        """This block's share of the inner products among the changes from each of a stack of states to another.
 
-        P defines the norm dZ' W~ dZ + |dY|^2 in which the round is firmly nonexpansive. The inner product of the
-        result with another change is this block's share of the network's.
+        They are taken in the norm dZ' W~ dZ + |dY|^2, in which the round is firmly nonexpansive. None stands for zero.
         """
-        result = np.zeros_like(changes)
+        total = np.zeros((len(later), len(later)))
+        for strip in self.strips:
+            changes = later[..., strip] if earlier is None else later[..., strip] - earlier[..., strip]
+            flat, batch = changes.reshape(len(changes), -1), max(_BATCH_ENTRIES // changes[0].size, 1)
+            for first in range(0, len(flat), batch):
+                weighted = penalty.within(strip).force(self._weighted(changes[first : first + batch]))
+                total[first : first + batch] += weighted.reshape(len(weighted), -1) @ flat.T
+        return total
+
+    def square(self, later: Array, earlier: Array | None, penalty: Penalty) -> float:
+        """`products` for one change."""
+        return float(self.products(later[None], None if earlier is None else earlier[None], penalty)[0, 0])
+
+    def _weighted(self, changes: Array) -> Array:
+        result = np.zeros(changes.shape)
         side_by_side = changes[:, : self.known].swapaxes(0, 1).reshape(self.known, -1)
         result[:, : self.count] = (self._mix @ side_by_side).reshape(self.count, len(changes), -1).swapaxes(0, 1)
         np.multiply(changes[:, self.counted :], self._dual_weights, out=result[:, self.counted :])
-        return penalty.force(result)
+        return result
 
-    def square(self, change: Array, penalty: Penalty) -> float:
-        """This block's share of the squared P-norm."""
-        return float(np.vdot(change, self.weighted(change[None], penalty)))
-
-    def halves(self, change: Array) -> tuple[Array, Array]:
+    def halves(self, later: Array, earlier: Array) -> tuple[Array, Array]:
         """This block's rows of a change in z, and of a change in the duals as that norm weighs them."""
-        duals = change[self.counted :] * np.sqrt(self._dual_weights)
-        return change[: self.count], duals
+        duals = later[self.counted :] - earlier[self.counted :]
+        duals *= np.sqrt(self._dual_weights)
+        return later[: self.count] - earlier[: self.count], duals

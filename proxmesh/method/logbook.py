@@ -1,11 +1,13 @@
 """Collects a block's log between two calls of `drain`."""
 
+from typing import Any
+
 import numpy as np
 
-from proxmesh.method.agents import Steps
 from proxmesh.method.iterate import Iterate
 from proxmesh.method.layout import Layout
 from proxmesh.method.reports import CHECK_COLUMNS, ROUND_COLUMNS, Log
+from proxmesh.operators.base import Prox
 from proxmesh.operators.penalty import Array
 
 SAMPLED_AGENTS = 64
@@ -22,43 +24,45 @@ class Logbook:
         self._sampled = np.flatnonzero(numbers % stride == 0)
         self._width = None if trace else SAMPLED_COORDINATES
         self._inner = [0] * len(numbers)
-        self._batch: list[Array] = []
-        self._counts: list[tuple[int, int]] = []
+        self._batch: list[Any] = []
+        self._spent: dict[int, int] = {}
+        """The inner iterations of the rounds that had any, by their place in the batch."""
         self._rounds: list[Array] = []
         self._values: list[Array] = []
         self.checks: list[tuple[float, ...]] = []
         self._names: list[str] = []
 
-    def follow(self, iterate: Iterate, names: list[str]) -> None:
-        """Log this iterate's rounds from now on."""
+    def follow(self, iterate: Iterate, names: list[str], first: int) -> None:
+        """Log this iterate's rounds from now on. The first has this number."""
         self._summarise()
-        self._iterate, self._names = iterate, names[: self._width]
+        self._iterate, self._names, self._first = iterate, names[: self._width], first
         self._previous = iterate.state[: iterate.count].copy()
         self._batch_length = max(_BATCH_ENTRIES // iterate.state.size, 1)
 
-    def record(self, number: int, steps: Steps) -> None:
-        inner = 0
-        for row, step in enumerate(steps.details or ()):
-            inner += step.iterations
-            self._inner[row] += step.iterations
-        self._counts.append((number, inner))
-        self._batch.append(self._iterate.news)
-        if len(self._batch) == self._batch_length:
+    def record(self, note: object, details: list[Prox] | None) -> None:
+        """The next round, as `Iterate.absorb` noted it."""
+        batch = self._batch
+        if details:
+            for row, step in enumerate(details):
+                if step.iterations:
+                    self._inner[row] += step.iterations
+                    self._spent[len(batch)] = self._spent.get(len(batch), 0) + step.iterations
+        batch.append(note)
+        if len(batch) == self._batch_length:
             self._summarise()
 
     def _summarise(self) -> None:
         if not self._batch:
             return
-        news = np.array(self._batch) if len(self._batch) > 1 else self._batch[0][None]
-        numbers, inner = np.array(self._counts).T
-        self._batch, self._counts = [], []
-        z, differences = news[:, : len(self._agents)], news[:, self._iterate.counted :]
+        z, disagreements = self._iterate.digest(self._batch)
+        numbers, inner = self._first + np.arange(len(z)), np.zeros(len(z))
+        inner[list(self._spent)] = list(self._spent.values())
+        self._batch, self._spent, self._first = [], {}, self._first + len(z)
         moves = np.empty_like(z)
         np.subtract(z[0], self._previous, out=moves[0])
         np.subtract(z[1:], z[:-1], out=moves[1:])
         self._previous = z[-1]
-        squares = [np.einsum("kij,kij->k", rows, rows) for rows in (differences, moves)]
-        self._rounds.append(np.array([numbers, *squares, inner]).T)
+        self._rounds.append(np.array([numbers, disagreements, np.einsum("kij,kij->k", moves, moves), inner]).T)
 
         # Every round up to 256, then 128 for each doubling: the same rounds at every block, and few of them.
         kept = np.flatnonzero(self._trace | (numbers % (1 << np.maximum(np.frexp(numbers)[1] - 8, 0)) == 0))

@@ -33,26 +33,27 @@ class Referee:
         self._delay = layout.delay
         # A check costs about as much as a cheap round, and moves two more vectors over a tree edge.
         self._least_interval = 4 if settings.tolerance and gauge.space.size <= 5000 else 20
-        self._next_check = 0
+        self._next_check = self.due = 0
+        """`due` is the next round after which to call `watch`."""
         self._checks: deque[tuple[int, Sum]] = deque()
         self._next_audit, self._refusals = 0, 0
         self._next_comparison = 0
         self._residuals = dict.fromkeys(_MESSAGES, np.inf)
 
     def watch(self, number: int, steps: Steps) -> list[str] | None:
-        """Call after every round. If an audit is due, returns the statuses besides `converged` to look into."""
+        """If an audit is due, returns the statuses besides `converged` to look into."""
         if number >= self._next_check:
             self._next_check = number + max(self._least_interval, min(number // 25, 100))
             check = self._tree.launch(
                 self._measure(steps), lambda total: self._check(number, total, steps.penalty), self._gauge.merge
             )
             self._checks.append((number + self._delay, check))
-        if not self._checks or number < self._checks[0][0]:
-            return None
-        decision = self._checks.popleft()[1].decision
-        if decision["suspects"] or (decision["passed"] and number >= self._next_audit):
+        decision = self._checks.popleft()[1].decision if self._checks and number >= self._checks[0][0] else {}
+        last = self._settings.max_rounds
+        self.due = min(self._next_check, self._checks[0][0] if self._checks else last, last)
+        if decision and (decision["suspects"] or (decision["passed"] and number >= self._next_audit)):
             return decision["suspects"]
-        return None
+        return [] if number >= last else None
 
     def _measure(self, steps: Steps) -> Record:
         objective, coupling = self._agents.totals(steps)

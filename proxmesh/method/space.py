@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from proxmesh.errors import InputError
 from proxmesh.method.agents import Agents, blaming
@@ -29,13 +30,14 @@ class Space:
     def variables(self) -> int:
         return self.size - self.inequalities - self.equalities
 
-    @property
+    @cached_property
     def groups(self) -> list[slice]:
         """The parts of z that have units of their own: the shared variables and the multipliers."""
         if self.shape is Shape.SCALAR or self.variables in (0, self.size):
             return [slice(0, self.size)]
         return [slice(0, self.variables), slice(self.variables, self.size)]
 
+    @cached_property
     def labels(self) -> list[str]:
         """A name for every coordinate."""
         if self.names is not None:

@@ -12,8 +12,11 @@ Record = dict[str, Any]
 """Float arrays and plain data by name."""
 
 Rows = dict[int, bytes]
-Exchanges = Generator[Rows, Rows, Any]
-"""A part of a run. It yields the rows for each peer, and is resumed with the rows that the peers sent."""
+"""By peer, in ascending order."""
+Outgoing = Rows | bytes
+"""Bytes alone go to every peer."""
+Exchanges = Generator[Outgoing, Rows, Any]
+"""A part of a run. It yields the rows for the peers, and is resumed with the rows that they sent."""
 
 
 def add(first: Record, second: Record) -> Record:

@@ -50,29 +50,22 @@ class Tuner:
         self._length = min(max(_WINDOW_ENTRIES // gauge.space.size, 4), _SAMPLES)
         self._first_stride = max(round(self._delay / _LAG), _SAMPLES // self._length, 1)
         self._largest_step = 0.0
-        self._cycles = None if settings.plain else self._cycle()
-        if self._cycles:
-            next(self._cycles)
+        self._cycles = self._cycle()
+        self.due = math.inf if settings.plain else 0
+        """The next round after which to call `follow`."""
 
     @property
     def memory(self) -> Record:
         """What a new epoch starts from."""
         return {"windows": self._windows, "alpha": self.penalty.alpha, "metric": self.penalty.metric}
 
-    def follow(self) -> None:
-        """Call after every round. It may move the iterate and change the penalty."""
-        if self._cycles:
-            next(self._cycles)
+    def follow(self, number: int) -> None:
+        """It may move the iterate and change the penalty."""
+        self.due = number + next(self._cycles)
 
-    def _sample(self) -> Generator[None, None, Array]:
-        for _ in range(self._stride):
-            yield
-        return self._iterate.state
-
-    def _cycle(self) -> Iterator[None]:
+    def _cycle(self) -> Iterator[int]:
+        """Yields the rounds to wait. It begins after a round, as a new epoch restores the duals after making it."""
         iterate, length = self._iterate, self._length
-        # A new epoch restores the duals after the tuner is made, so the first window opens after a round.
-        yield
         store = np.empty((length + 1 + math.ceil(self._delay / self._first_stride), *iterate.state.shape))
         trial: tuple[Sum, Array] | None = None
         while True:
@@ -87,7 +80,8 @@ class Tuner:
                     if not verdict.decision["fell"]:
                         iterate.state = retreat
                         break
-                samples[index] = yield from self._sample()
+                yield self._stride
+                samples[index] = iterate.state
                 if index == length:
                     window = self._tree.launch(self._summarise(samples[: length + 1]), self._decide)
             else:
@@ -95,12 +89,12 @@ class Tuner:
 
     def _summarise(self, samples: Array) -> Record:
         iterate, penalty = self._iterate, self.penalty
-        part: Record = {"size": iterate.square(samples[-1], penalty)}
-        part["travel"] = iterate.square(samples[-1] - samples[0], penalty)
+        part: Record = {"size": iterate.square(samples[-1], None, penalty)}
+        part["travel"] = iterate.square(samples[-1], samples[0], penalty)
         if self._accelerate:
-            part["gram"] = extrapolation.gram(samples, iterate, penalty)
+            part["gram"] = iterate.products(samples[1:], samples[:-1], penalty)
         if self._adapt:
-            part |= balance.moments(samples[-1] - samples[0], iterate, self._gauge.space)
+            part |= balance.moments(samples[-1], samples[0], iterate, self._gauge.space)
         return part
 
     def _decide(self, total: Record) -> Record:
@@ -124,20 +118,18 @@ class Tuner:
                 orders |= {"alpha": penalty.alpha, "metric": penalty.metric, "transfer": transfer}
         return orders
 
-    def _act(self, orders: Record, samples: Array) -> Generator[None, None, tuple[Sum, Array] | None]:
+    def _act(self, orders: Record, samples: Array) -> Generator[int, None, tuple[Sum, Array] | None]:
         """Jump and change the penalty. Returns the test of the jump, with the state to go back to if it fails."""
         iterate, trial = self._iterate, None
         self._windows += 1
         if "weights" in orders:
             # The weights come late, so they are applied to the window as it is now: sound where the map is affine.
             retreat = iterate.state
-            landing = extrapolation.combine(samples, orders["weights"])
-            iterate.state = landing.copy()
-            after = (yield from self._sample()) - landing
-            steps = {
-                "before": iterate.square(samples[-1] - samples[-2], self.penalty),
-                "after": iterate.square(after, self.penalty),
-            }
+            landing = extrapolation.combine(samples, orders["weights"], iterate.strips)
+            before = iterate.square(samples[-1], samples[-2], self.penalty)
+            samples[0] = iterate.state = landing  # The window has served, so it can hold the copy.
+            yield self._stride
+            steps = {"before": before, "after": iterate.square(iterate.state, samples[0], self.penalty)}
             trial = self._tree.launch(steps, lambda total: {"fell": total["after"] <= total["before"]}), retreat
         if "alpha" in orders:
             self.penalty = Penalty(orders["alpha"], orders["metric"])

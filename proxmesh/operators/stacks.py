@@ -16,6 +16,8 @@ from proxmesh.operators.pivoting import Pivoting
 def stack_parts(parts: Sequence[Parts]) -> Stack | None:
     if any(not one.affine or not one.direct or one.simple.curved or one.simple.totals for one in parts):
         return None
+    if len(parts) == 1:
+        return LoneAffine(parts[0]) if parts[0].unconstrained and not parts[0].separable else None
     return AffineStack(parts) if all(one.unconstrained for one in parts) else PivotingStack(parts)
 
 
@@ -40,6 +42,20 @@ class AffineStack(Stack):
             self._gains, self._shifts = affine_map(self._hessians, self._constants, penalty.matrix(points.shape[1]))
             self._penalty = penalty
         return _times(self._gains, points) + self._shifts
+
+
+class LoneAffine(Stack):
+    """One unconstrained term. Its step is two array operations, which cost less than the way to them would."""
+
+    def __init__(self, parts: Parts) -> None:
+        (self._hessian,), (self._constant,) = _quadratics([parts])
+        self._penalty: Penalty | None = None
+
+    def prox(self, points: Array, penalty: Penalty) -> Array:
+        if penalty is not self._penalty:
+            gain, shift = affine_map(self._hessian, self._constant, penalty.matrix(points.shape[1]))
+            self._gain, self._shift, self._penalty = gain.T, shift[None], penalty
+        return points.dot(self._gain) + self._shift
 
 
 class PivotingStack(Stack):
