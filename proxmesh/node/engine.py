@@ -1,7 +1,7 @@
 """Runs a synchroniser on real sockets.
 
 One thread loads the model, and then alternates between a blocking receive and the block's jobs, so a quick round
-costs no timer, task or change of thread. While that thread computes, the event loop reads the socket in its place.
+costs no timer, task or change of thread. While that thread computes, the event loop serves the sockets in its place.
 That is why a long solve never looks like a death, and never holds up the loop.
 """
 
@@ -12,15 +12,17 @@ from collections.abc import Callable, Sequence
 import zmq
 
 from proxmesh.node.keeper import Keeper
+from proxmesh.node.lane import Lane
 from proxmesh.node.synchroniser import Synchroniser
 from proxmesh.operators.base import Operator
 from proxmesh.records.text import name_agents
 from proxmesh.wire.codec import MalformedError, decode, encode
 from proxmesh.wire.endings import ending
 from proxmesh.wire.keys import Keys
-from proxmesh.wire.messages import MOST_BYTES, Between
-from proxmesh.wire.sockets import QUEUE, Link, Listener, reserve_files
-from proxmesh.wire.waking import TICK, Alarm
+from proxmesh.wire.mesh import Mesh, Received, TooLargeError
+from proxmesh.wire.messages import Between
+from proxmesh.wire.sockets import QUEUE, Listener, reserve_files
+from proxmesh.wire.waking import Alarm
 
 
 class Engine:
@@ -29,26 +31,29 @@ class Engine:
     def __init__(
         self, context: zmq.Context, listener: Listener, keys: Keys | None, alarm: Alarm, keeper: Keeper
     ) -> None:
-        self._context, self._listener, self._keys, self._alarm, self._keeper = context, listener, keys, alarm, keeper
-        listener.socket.rcvtimeo = int(1000 * TICK)
+        self._listener, self._alarm, self._keeper = listener, alarm, keeper
+        self._mesh = Mesh(context, listener, keys, alarm)
         self.lock = threading.Lock()
         self.operators: Sequence[Operator] = ()
         self.machine: Synchroniser | None = None
         self.error: BaseException | None = None
         self.stopped = False
         """The thread has ended."""
-        self.bytes_sent = self._malformed = 0
         self.solving_seconds = 0.0
-        self._reading = False
-        """The thread has the listening socket."""
-        self._links: dict[int, Link] = {}
+        self._malformed = 0
+        self._lane: Lane | None = None
         self._peer_keys: dict[int, str] = {}
         self._chore: Callable[[], None] | None = None
+        self._paced_until = 0.0
         self._started, self._halted = threading.Event(), threading.Event()
 
     @property
     def dropped(self) -> int:
         return self._malformed + self._listener.refused + (self.machine.dropped if self.machine else 0)
+
+    @property
+    def bytes_sent(self) -> int:
+        return sum(channel.bytes_sent for channel in self._mesh.channels.values())
 
     def load(self, operators: Callable[[], Sequence[Operator]]) -> None:
         threading.Thread(target=self._work, args=(operators,), name="proxmesh node", daemon=True).start()
@@ -57,13 +62,11 @@ class Engine:
         """Run this machine, in place of any other."""
         contacts = machine.plan.contacts
         reserve_files(4 * len(contacts), f"a node with {len(contacts)} neighbours")
-        for link in self._links.values():
-            link.close(0)
         self._peer_keys = {contact.first: contact.key for contact in contacts}
-        self._links = {each.first: Link(self._context, self._keys, each.key, self._alarm) for each in contacts}
         self._listener.admit(set(self._peer_keys.values()))
         self.machine, self._chore = machine, None
-        self._flush(machine)
+        if self._claim():
+            self._flush(machine)
         self._started.set()
 
     def serve(self, now: float) -> None:
@@ -72,14 +75,11 @@ class Engine:
         machine = self.machine
         if machine is None:
             return
-        for _ in range(0 if self._reading else QUEUE * len(self._links)):
-            if not (received := self._listener.receive()):
-                break
-            self._deliver(machine, *received[1:])
+        if free := self._claim():
+            self._read_dry(machine)
         machine.tick(now)
-        for link in self._links.values():
-            link.maintain()
-        self._flush(machine)
+        if free:
+            self._flush(machine)
 
     def between_jobs(self, chore: Callable[[], None]) -> None:
         """Run something that reads the block: now, or as soon as the job in hand is over."""
@@ -92,17 +92,27 @@ class Engine:
         """Start no further job."""
         self._halted.set()
         self._started.set()
+        self._claim()
 
     def close(self) -> bool:
         """False if the thread is still in its receive; try again then. A job that is still running is abandoned."""
-        self.halt()
         with self.lock:
-            if self._reading:
+            self.halt()
+            if not self._claim():
                 return False
-            for link in self._links.values():
-                link.close()
-            self._listener.close()
+            self._mesh.close()
         return True
+
+    def _claim(self) -> bool:
+        """Whether the loop may use the sockets. If not, the thread is woken, and sends what the machine has to say."""
+        held = self._mesh.held
+        if held:
+            self._mesh.ring()
+        if self._lane:
+            self._lane.open = False
+            if not held:
+                self._lane.settle()
+        return not held
 
     def _work(self, operators: Callable[[], Sequence[Operator]]) -> None:
         try:
@@ -111,74 +121,107 @@ class Engine:
             self._exchange()
         except BaseException as error:  # Even a model's sys.exit() must be reported by the loop.
             self.error = error
-        self._reading, self.stopped = False, True
+        self._mesh.held, self.stopped = False, True
         self._alarm.ring()
 
     def _exchange(self) -> None:
-        clock, receive, lock, halted = time.perf_counter, self._listener.receive, self.lock, self._halted.is_set
-        received = worked = None
-        paced_until = 0.0
+        mesh = self._mesh
+        received: Received = []
+        worked: Synchroniser | None = None
         while True:
-            with lock:
-                machine = self.machine
-                if machine is None or halted():
-                    return
-                if worked is machine:
-                    machine.complete()
-                    if self._chore:
+            with self.lock:
+                machine, lane, self._lane = self.machine, self._lane, None
+                if lane:
+                    lane.settle()
+                    self.solving_seconds += lane.solving_seconds
+                    received, worked = lane.unexpected, worked if lane.solved else None
+                if machine is None or self._halted.is_set():
+                    if machine and mesh.held:
                         self._flush(machine)
-                        self._chore()
-                        self._chore = None
-                elif received:
-                    self._deliver(machine, received[1], received[2])
-                job = machine.take()
-                if machine.outgoing:
-                    self._flush(machine)
+                    return
+                job = self._turn(machine, worked is machine, received, bool(lane))
                 if machine.done:
                     return
-                self._reading = job is None
-            if job is None:
-                received, worked = receive(True), None
-                continue
-            began, before = clock(), machine.round
-            try:
-                job()
-            except BaseException as error:  # What the block lets through: sys.exit() in a prox, or a lack of memory.
-                with lock:
-                    machine.end(ending("failed", f"{name_agents(machine.plan.layout.agents)} raised {error!r:.300}"))
-            ended, received, worked = clock(), None, machine
-            self.solving_seconds += ended - began
-            if machine.block and machine.block.round != before:
-                self._keeper.began = self._keeper.began or began
-                if pace := machine.plan.settings.pace:
-                    paced_until = max((paced_until or began) + pace, ended)
-                    self._halted.wait(paced_until - ended)
+                mesh.held = job is None
+                if job is None and worked is machine:
+                    self._lane = self._open_lane(machine)
+            received, worked = [], machine
+            if self._lane:
+                self._attempt(machine, self._lane.run)
+            elif job:
+                self._solve(machine, job)
+            else:
+                received, worked = mesh.receive(wait=True), None
 
-    def _deliver(self, machine: Synchroniser, key: str, data: memoryview) -> None:
+    def _turn(self, machine: Synchroniser, worked: bool, received: Received, behind: bool) -> Callable[[], None] | None:
+        """Give the machine what has happened, and get its next job. `behind` if sockets have gone unread."""
+        if worked:
+            machine.complete()
+        self._deliver(machine, received)
+        self._flush(machine)
+        if behind:
+            self._read_dry(machine)
+        if self._chore:
+            self._chore()
+            self._chore = None
+        return machine.take()
+
+    def _open_lane(self, machine: Synchroniser) -> Lane | None:
+        answering = all(channel.answering for channel in self._mesh.channels.values())
+        if answering and machine.ordinary and machine.block and self._keeper.began and not machine.plan.settings.pace:
+            return Lane(machine, machine.block, self._mesh, self.lock)
+        return None
+
+    def _solve(self, machine: Synchroniser, job: Callable[[], None]) -> None:
+        began, before = time.perf_counter(), machine.round
+        self._attempt(machine, job)
+        ended = time.perf_counter()
+        self.solving_seconds += ended - began
+        if machine.block and machine.block.round != before:
+            self._keeper.began = self._keeper.began or began
+            if pace := machine.plan.settings.pace:
+                self._paced_until = max((self._paced_until or began) + pace, ended)
+                self._halted.wait(self._paced_until - ended)
+
+    def _attempt(self, machine: Synchroniser, job: Callable[[], None]) -> None:
         try:
-            message = decode(data)
-        except MalformedError:
-            self._malformed += 1
-            return
-        if isinstance(message, Between) and self._peer_keys.get(message.sender) == key:
-            machine.receive(message)
-        else:
-            self._malformed += 1
+            job()
+        except BaseException as error:  # What the block lets through: sys.exit() in a prox, or a lack of memory.
+            with self.lock:
+                machine.end(ending("failed", f"{name_agents(machine.plan.layout.agents)} raised {error!r:.300}"))
+
+    def _read_dry(self, machine: Synchroniser) -> None:
+        for _ in range(QUEUE):
+            if not (received := self._mesh.receive(wait=False)):
+                break
+            self._deliver(machine, received)
+        self._flush(machine)
+
+    def _deliver(self, machine: Synchroniser, received: Received) -> None:
+        for key, data in received:
+            try:
+                message = decode(data)
+            except MalformedError:
+                message = None
+            if isinstance(message, Between) and self._peer_keys.get(message.sender) == key:
+                machine.receive(message)
+            else:
+                self._malformed += 1
 
     def _flush(self, machine: Synchroniser) -> None:
+        if self._mesh.plan is not machine.plan:
+            self._mesh.follow(machine.plan)
+        channels = self._mesh.channels
         while machine.redials:
             first = machine.redials.pop()
-            self._links[first].dial(machine.neighbours[first].address)
-        outgoing, machine.outgoing = machine.outgoing, []
-        for first, message in outgoing:
-            data = encode(message)
-            size = len(data)
-            if size > MOST_BYTES:
-                reason = f"a message to agent {first} would have {size:,} bytes, and the limit is {MOST_BYTES:,}"
-                machine.end(ending("failed", f"{reason}; use fewer unknowns or smaller blocks", bad_input=True))
-                self._flush(machine)
-                continue
-            self._links[first].send(data)
-            self.bytes_sent += size
-            if size > machine.neighbours[first].size:
-                machine.neighbours[first].size = size
+            channels[first].dial(machine.neighbours[first].address)
+        while machine.outgoing:
+            first, message = machine.outgoing.pop(0)
+            try:
+                channels[first].send(encode(message))
+            except TooLargeError as error:
+                advice = "use fewer unknowns or smaller blocks"
+                machine.end(ending("failed", f"a message to agent {first} {error}; {advice}", bad_input=True))
+        for first, channel in channels.items():
+            channel.maintain()
+            machine.neighbours[first].size = channel.largest

@@ -9,7 +9,7 @@ import msgpack
 from proxmesh.errors import InputError
 from proxmesh.files.atomic import write_atomic
 from proxmesh.method.reports import Outcome
-from proxmesh.wire.codec import from_plain, pack, to_plain
+from proxmesh.wire.codec import from_plain, packer, to_plain
 from proxmesh.wire.messages import Plan
 
 NAME = "snapshot.bin"
@@ -35,7 +35,7 @@ class Snapshot(NamedTuple):
 
 
 def pack_snapshot(snapshot: Snapshot) -> bytes:
-    return pack([*to_plain(snapshot[:-1]), snapshot.state])
+    return packer()([*to_plain(snapshot[:-1]), snapshot.state])
 
 
 def write_snapshot(folder: Path, body: bytes) -> None:

@@ -124,6 +124,47 @@ class Synchroniser:
             peer.previous, peer.latest, peer.spoke = peer.latest, step, self.now
             self.outgoing.append((first, step))
 
+    def keep_if_decided(self, block: Block) -> None:
+        """The last thing that a job does."""
+        if block.outcome and block.outcome.solution is not None:
+            self._keep(self, block.outcome)
+
+    @property
+    def ordinary(self) -> bool:
+        """The steps of an exchange of the method are out, and the node only waits for its neighbours' steps."""
+        return not (self.busy or self.ending) and self._closings is None
+
+    def lend(self) -> dict[int, Step]:
+        """Leave ordinary exchanges to the caller, as one job, until `catch_up`. Returns the last steps sent."""
+        self.working = True
+        return {first: peer.latest for first, peer in self.neighbours.items() if peer.latest}
+
+    def arrivals(self) -> tuple[int, dict[int, Any]]:
+        """The exchange in hand, and the neighbours' payloads that have come for it."""
+        exchange, peers = self._exchange, self.neighbours.items()
+        return exchange, {first: peer.inbox[exchange] for first, peer in peers if exchange in peer.inbox}
+
+    def catch_up(self, exchange: int, sent: list[dict[int, Any]], inbox: dict[int, Any] | None) -> None:
+        """The caller has sent the steps up to `exchange`, the last with the payloads in `sent`.
+
+        `inbox` is what it has received for that exchange. None means all, and that its job still needs `complete`.
+        """
+        self.working = inbox is None
+        before, self._exchange = self._exchange, exchange + self.working
+        for first, peer in self.neighbours.items():
+            for number, outbox in enumerate(sent, exchange + 1 - len(sent)):
+                assert peer.latest
+                peer.previous, peer.latest = peer.latest, peer.latest._replace(exchange=number, payload=outbox[first])
+                peer.spoke = self.now
+            arrived = {exchange: inbox[first]} if inbox and first in inbox else {}
+            if self._exchange != before:
+                peer.lost_since, peer.culprits = None, []
+            if self._exchange != before or arrived:
+                peer.heard = peer.reached = self.now
+            peer.inbox = arrived
+        if self.block and self._exchange != before:
+            self.round, self.waiting_since = self.block.round, self.now
+
     def tick(self, now: float) -> None:
         self.now = now
         if not self.ending:
@@ -171,16 +212,12 @@ class Synchroniser:
         block = self.block or self._build()
         block.begin()
         self.block = block
-        self._keep_if_decided(block)
+        self.keep_if_decided(block)
 
     def _advance(self, block: Block, inbox: dict[int, Any], closing: bool) -> None:
         if not closing:
             block.advance(inbox)
-            self._keep_if_decided(block)
-
-    def _keep_if_decided(self, block: Block) -> None:
-        if block.outcome and block.outcome.solution is not None:
-            self._keep(self, block.outcome)
+            self.keep_if_decided(block)
 
     def _enter(self, epoch: int) -> None:
         self.epoch, self._exchange, self._must_begin, self._closings = epoch, 0, True, None

@@ -17,6 +17,7 @@ from proxmesh.wire.address import Address
 from proxmesh.wire.messages import KINDS, VERSION, Message, Step
 
 MOST_AGENTS = 10**7
+UNPACKING_ERRORS = (ValueError, TypeError, LookupError, OverflowError, AttributeError, msgpack.UnpackException)
 _MOST_COUNT = 2**62
 _PLAIN = frozenset({str, int, float, bool, bytes})
 
@@ -51,32 +52,31 @@ def _from_numpy(value: object) -> object:
 _packers = _Packers()
 
 
+def packer() -> Callable[[object], bytes]:
+    """The calling thread's way from plain data to msgpack."""
+    return _packers.pack
+
+
 def encode(message: Message) -> bytes:
-    if type(message) is Step:
-        return _packers.pack((VERSION, 0, *message))
-    return pack((VERSION, KINDS.index(type(message)), *to_plain(message)))
+    fields = message if type(message) is Step else to_plain(message)
+    return packer()((VERSION, KINDS.index(type(message)), *fields))
+
+
+def step_head(step: Step) -> list[int]:
+    """What stands before the exchange and the payload in a step's array."""
+    return [VERSION, KINDS.index(Step), *step[:-2]]
 
 
 def decode(data: bytes | memoryview) -> Message:
     """Raises MalformedError and nothing else."""
     try:
         version, kind, *fields = msgpack.unpackb(data)
-        if version == VERSION and kind == 0:
-            # The one message of every round skips the general reader. `|` takes only integers, and keeps a sign.
-            token, sender, incarnation, epoch, pinned, exchange, _ = fields
-            if 0 <= token | sender | incarnation | epoch | pinned | exchange < _MOST_COUNT:
-                return tuple.__new__(Step, fields)
-            raise ValueError("a number is out of range")
         if _exactly(int, version) == VERSION:
             message: Message = from_plain(KINDS[_count(kind)], fields)
             return message
-    except (ValueError, TypeError, LookupError, OverflowError, AttributeError, msgpack.UnpackException) as error:
+    except UNPACKING_ERRORS as error:
         raise MalformedError(str(error)) from None
     raise VersionError(version)
-
-
-def pack(plain: object) -> bytes:
-    return _packers.pack(plain)
 
 
 def to_plain(value: Any) -> Any:
@@ -215,6 +215,7 @@ def _layout(plain: Any) -> Layout:
 
 
 _READERS: dict[Any, Callable[[Any], Any]] = {
+    object: lambda plain: plain,
     int: _count,
     float: _seconds,
     range: _range,

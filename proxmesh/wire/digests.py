@@ -4,11 +4,11 @@ import hashlib
 
 from proxmesh.method.layout import Layout
 from proxmesh.method.settings import Settings
-from proxmesh.wire.codec import pack, to_plain
+from proxmesh.wire.codec import packer, to_plain
 
 
 def digest(*parts: object) -> str:
-    return hashlib.sha256(pack(to_plain(parts))).hexdigest()[:32]
+    return hashlib.sha256(packer()(to_plain(parts))).hexdigest()[:32]
 
 
 def fit(layout: Layout, settings: Settings) -> str:

@@ -17,7 +17,7 @@ from proxmesh.wire.waking import Alarm, Errand, require_posix
 QUEUE = 64
 """The most messages that wait in each direction of a connection."""
 _LINGER_MS = 500
-_NO_WAIT = int(zmq.DONTWAIT)  # Arithmetic on the enum would cost more than the call.
+NO_WAIT = int(zmq.DONTWAIT)  # Arithmetic on the enum would cost more than the call.
 
 
 def new_context() -> zmq.Context:
@@ -80,7 +80,7 @@ class Listener:
             return
         for _ in range(QUEUE):
             try:
-                version, request, *_, mechanism, key = self._door.recv_multipart(_NO_WAIT)
+                version, request, *_, mechanism, key = self._door.recv_multipart(NO_WAIT)
             except zmq.Again:
                 return
             caller = z85.encode(key) if mechanism == b"CURVE" else b""
@@ -89,10 +89,10 @@ class Listener:
             self._door.send_multipart([version, request, b"200" if known else b"400", b"", caller, b""])
         self._alarm.ring()
 
-    def receive(self, wait: bool = False) -> tuple[bytes, str, memoryview] | None:
+    def receive(self) -> tuple[bytes, str, memoryview] | None:
         """The next message's connection, the sender's key and the bytes, which are empty if it had several frames."""
         try:
-            route = self.socket.recv(0 if wait else _NO_WAIT)
+            route = self.socket.recv(NO_WAIT)
         except zmq.Again:
             return None
         frame = self.socket.recv(copy=False)
@@ -106,7 +106,7 @@ class Listener:
     def reply(self, route: bytes, data: bytes) -> bool:
         """False if the connection is gone. A full queue drops the message."""
         try:
-            self.socket.send_multipart([route, data], _NO_WAIT)
+            self.socket.send_multipart([route, data], NO_WAIT)
         except zmq.ZMQError as error:
             if error.errno not in (zmq.EAGAIN, zmq.EHOSTUNREACH):
                 raise
@@ -151,10 +151,8 @@ class Link:
         if self.socket is None:
             self._early.append(data)
             return
-        try:  # noqa: SIM105 (this is the hot path)
-            self.socket.send(data, _NO_WAIT, len(data) < zmq.COPY_THRESHOLD)
-        except zmq.Again:
-            pass
+        with suppress(zmq.Again):
+            self.socket.send(data, NO_WAIT, len(data) < zmq.COPY_THRESHOLD)
 
     def close(self, linger: int = _LINGER_MS) -> None:
         if self.socket:

@@ -1,0 +1,96 @@
+"""The short way through ordinary exchanges.
+
+In a healthy run the next message from each neighbour is its next step, and all of that but the payload is known
+beforehand. A lane checks for just that, and leaves anything else to the synchroniser. Going through the synchroniser
+would cost a small problem twice what the method does.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import msgpack
+import zmq
+
+from proxmesh.method.block import Block
+from proxmesh.node.synchroniser import Synchroniser
+from proxmesh.wire.codec import UNPACKING_ERRORS, packer, step_head
+from proxmesh.wire.mesh import Mesh, Received, TooLargeError
+from proxmesh.wire.messages import Step
+
+
+class Lane:
+    """`run` is a job of the synchroniser's that spans many exchanges. Hold the lock for everything else."""
+
+    def __init__(self, machine: Synchroniser, block: Block, mesh: Mesh, lock: threading.Lock) -> None:
+        self._machine, self._block, self._mesh, self._lock = machine, block, mesh, lock
+        self.open = True
+        """Once this is cleared, `run` returns at the end of the exchange in hand."""
+        self.solving_seconds = 0.0
+        self.solved = True
+        """`run` has left an exchange for the synchroniser to complete, rather than one to wait for."""
+        self.unexpected: Received = []
+        self._sources, self._sinks = [], []
+        for first, step in machine.lend().items():
+            channel = mesh.channels[first]
+            assert channel.socket
+            receive: Callable[..., Any] = channel.socket.recv
+            if channel.largest >= zmq.COPY_THRESHOLD:
+                receive = partial(receive, 0, False)
+            theirs = Step(step.token, first, step.pinned, step.epoch, step.incarnation, 0, None)
+            self._sources.append((first, receive, step_head(theirs)))
+            self._sinks.append((first, channel.send, step_head(step)))
+        self._exchange, self._inbox = machine.arrivals()
+        self._outboxes: tuple[Any, Any] = None, None
+        self._settled = False
+
+    def run(self) -> None:
+        """Call with the sockets held. They are let go while the block computes, as that may take any time."""
+        block, mesh, lock, exchange, inbox = self._block, self._mesh, self._lock, self._exchange, self._inbox
+        clock, pack, unpack = time.perf_counter, packer(), msgpack.unpackb
+        awaited, outbox = [source for source in self._sources if source[0] not in inbox], None
+        while True:
+            for first, receive, head in awaited:
+                try:
+                    data = receive()
+                    fields = unpack(data)
+                    payload = fields.pop()
+                    if fields.pop() == exchange and fields == head:
+                        inbox[first] = payload
+                        continue
+                except zmq.Again:
+                    data = None
+                except UNPACKING_ERRORS:
+                    pass
+                self.solved, self._inbox = False, inbox
+                self.unexpected = [] if data is None else [(mesh.channels[first].key, memoryview(data))]
+                return
+
+            mesh.held, began = False, clock()
+            block.advance(inbox)
+            self.solving_seconds += clock() - began
+            if block.outcome:
+                self._machine.keep_if_decided(block)
+                return
+            with lock:
+                if not self.open:
+                    return
+                mesh.held = True
+
+            exchange, before, outbox = exchange + 1, outbox, block.outbox
+            try:
+                for first, send, head in self._sinks:
+                    send(pack((*head, exchange, outbox[first])))
+            except TooLargeError:
+                return  # The synchroniser's own attempt will end the run.
+            self._exchange, self._outboxes = exchange, (before, outbox)
+            inbox, awaited = {}, self._sources
+
+    def settle(self) -> None:
+        """Bring the synchroniser up to date. Call after `run`, or close the lane and call while the block computes."""
+        if not self._settled:
+            self._settled = True
+            sent = [outbox for outbox in self._outboxes if outbox]
+            self._machine.catch_up(self._exchange, sent, None if self.solved else self._inbox)
