@@ -81,6 +81,11 @@ class Block:
     def state(self) -> dict[str, Any]:
         return {"state": pack(self._progress())}
 
+    @property
+    def state_bytes(self) -> int:
+        """The size of z and the duals, which are most of `state`."""
+        return 8 * (self._space.size if self._space else 0) * (len(self._layout.agents) + len(self._layout.edges))
+
     def drain_log(self) -> Log:
         return self._log.drain()
 

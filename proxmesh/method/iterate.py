@@ -131,11 +131,15 @@ class Iterate:
         state += news * self._gain
         return news
 
-    def digest(self, notes: list[Any]) -> tuple[Array, Array]:
-        """For each of some rounds, the block's steps and its share of the squared differences over the edges."""
+    def digest(self, notes: list[Any], previous: Array) -> tuple[Array, Array, Array]:
+        """For each of the rounds after `previous`: the block's steps, and its share of the squares of their
+        differences over the edges and from the round before."""
         news = np.array(notes) if len(notes) > 1 else notes[0][None]
-        differences = news[:, self.counted :]
-        return news[:, : self.count], np.einsum("kij,kij->k", differences, differences)
+        z, differences = news[:, : self.count], news[:, self.counted :]
+        moves = np.empty_like(z)
+        np.subtract(z[0], previous, out=moves[0])
+        np.subtract(z[1:], z[:-1], out=moves[1:])
+        return z, np.einsum("kij,kij->k", differences, differences), np.einsum("kij,kij->k", moves, moves)
 
     def dual_drift(self) -> Array:
         """How far the duals move each agent's point in an unrelaxed round. It sums to zero over the network."""

@@ -54,15 +54,12 @@ class Logbook:
     def _summarise(self) -> None:
         if not self._batch:
             return
-        z, disagreements = self._iterate.digest(self._batch)
+        z, *squares = self._iterate.digest(self._batch, self._previous)
         numbers, inner = self._first + np.arange(len(z)), np.zeros(len(z))
         inner[list(self._spent)] = list(self._spent.values())
         self._batch, self._spent, self._first = [], {}, self._first + len(z)
-        moves = np.empty_like(z)
-        np.subtract(z[0], self._previous, out=moves[0])
-        np.subtract(z[1:], z[:-1], out=moves[1:])
         self._previous = z[-1]
-        self._rounds.append(np.array([numbers, disagreements, np.einsum("kij,kij->k", moves, moves), inner]).T)
+        self._rounds.append(np.array([numbers, *squares, inner]).T)
 
         # Every round up to 256, then 128 for each doubling: the same rounds at every block, and few of them.
         kept = np.flatnonzero(self._trace | (numbers % (1 << np.maximum(np.frexp(numbers)[1] - 8, 0)) == 0))

@@ -1,5 +1,6 @@
 """The round for long vectors, where the traffic to memory costs more than the number of array operations."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,12 @@ class LongIterate(Iterate):
                 state[index] += scratch
         return z, disagreement
 
-    def digest(self, notes: list[Any]) -> tuple[Array, Array]:
+    def digest(self, notes: list[Any], previous: Array) -> tuple[Array, Array, Array]:
         steps, disagreements = zip(*notes, strict=True)
-        return np.array(steps) if len(steps) > 1 else steps[0][None], np.array(disagreements)
+        moves = np.zeros(len(steps))
+        for index, pair in enumerate(pairwise([previous, *steps])):
+            for before, after in zip(*pair, strict=True):
+                for piece, scratch in self._pieces:
+                    np.subtract(after[piece], before[piece], out=scratch)
+                    moves[index] += np.vdot(scratch, scratch)
+        return np.array(steps) if len(steps) > 1 else steps[0][None], np.array(disagreements), moves

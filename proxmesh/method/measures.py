@@ -32,15 +32,19 @@ class Sizes:
     """The mean of <v_i, z_i>."""
 
 
+def _total(rows: Array) -> Array:
+    return rows[0] if len(rows) == 1 else rows.sum(axis=0)
+
+
 class Gauge:
     def __init__(self, space: Space, metric: Array) -> None:
         self.space, self.metric = space, metric
         self._norm = Penalty(1.0, metric)
-        self._starts = [group.start for group in space.groups]
+        self._starts = np.array([group.start for group in space.groups])
 
     def by_group(self, rows: Array) -> Array:
         """The sum of a vector's entries, or of all rows' entries, in each group."""
-        return np.add.reduceat(rows if rows.ndim == 1 else rows.sum(axis=0), self._starts)
+        return np.add.reduceat(rows if rows.ndim == 1 else _total(rows), self._starts)
 
     def by_coordinate(self, values: Array) -> Array:
         """Each group's value repeated for its coordinates."""
@@ -52,25 +56,25 @@ class Gauge:
 
     def positions(self, rows: Array) -> Array:
         """Squared H-norms by group."""
-        return self.by_group(rows * self._norm.force(rows)).clip(0)
+        return np.maximum(self.by_group(rows * self._norm.force(rows)), 0.0)
 
     def forces(self, rows: Array) -> Array:
         """Squared H^-1-norms by group."""
-        return self.by_group(rows * self._norm.move(rows)).clip(0)
+        return np.maximum(self.by_group(rows * self._norm.move(rows)), 0.0)
 
     def measure(self, steps: Steps) -> Record:
         """A block's part of the sums."""
         z, forces = steps.z, steps.forces()
-        mean = z.sum(axis=0) / len(z)
+        mean = z[0] if len(z) == 1 else _total(z) / len(z)
         sums = np.zeros((5, len(self._starts)))
         if len(z) > 1:
             deviations = z - mean
             sums[:2] = self.positions(deviations), self.by_group(deviations * deviations)
         sums[2:] = self.forces(forces), self.forces(steps.penalty.force(mean)) * len(z), self.by_group(forces * z)
-        stepped = int((steps.points != z).any())
-        part = {"count": len(z), "mean": mean, "force": forces.sum(axis=0), "sums": sums, "stepped": stepped}
+        stepped = int(np.count_nonzero(steps.points != z) > 0)
+        part = {"count": len(z), "mean": mean, "force": _total(forces), "sums": sums, "stepped": stepped}
         if self.space.shared is Shape.SCALAR:
-            part["force_squares"] = (forces * forces).sum(axis=0)
+            part["force_squares"] = _total(forces * forces)
         return part
 
     def merge(self, first: Record, second: Record) -> Record:

@@ -75,6 +75,9 @@ class Engine:
         machine = self.machine
         if machine is None:
             return
+        if self._lane and not (machine.outgoing or machine.redials) and self._lane.moved():
+            machine.now = now  # Every neighbour has just been heard and answered, so nothing else can be due.
+            return
         if free := self._claim():
             self._read_dry(machine)
         machine.tick(now)
@@ -85,6 +88,7 @@ class Engine:
         """Run something that reads the block: now, or as soon as the job in hand is over."""
         if self.machine and self.machine.working:
             self._chore = chore
+            self._claim()
         else:
             chore()
 

@@ -20,6 +20,7 @@ from proxmesh.wire.endings import RESUMABLE, adopt, ending
 from proxmesh.wire.messages import Plan
 
 _log = logging.getLogger("proxmesh")
+_BYTES_PER_SECOND = 250_000
 Write = Callable[[], None]
 """Does the slow part, on any thread."""
 
@@ -79,11 +80,11 @@ class Keeper:
         self._attempt(partial(folder.clear_folder, keep_logs=True))
 
     def checkpoint(self, machine: Synchroniser) -> Write | None:
-        """A snapshot, if one is due. They get rarer as the run gets longer, which spares an SD card."""
-        due = (
-            machine.now - self._saved_at >= min(max(1.0, machine.now / 20), 60.0) and machine.round != self._saved_round
-        )
-        if not (due and self._out and machine.block) or self._written < self._prepared:
+        """A snapshot, if one is due. They get rarer as the run gets longer or the state larger, sparing an SD card."""
+        if not (self._out and machine.block) or machine.round == self._saved_round or self._written < self._prepared:
+            return None
+        pause = max(1.0, machine.now / 20, machine.block.state_bytes / _BYTES_PER_SECOND)
+        if machine.now - self._saved_at < min(pause, 60.0):
             return None
         self._saved_at, self._saved_round = machine.now, machine.round
         return self._prepare(machine, machine.held)

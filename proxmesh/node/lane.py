@@ -7,7 +7,6 @@ would cost a small problem twice what the method does.
 
 import threading
 import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -36,36 +35,35 @@ class Lane:
         for first, step in machine.lend().items():
             channel = mesh.channels[first]
             assert channel.socket
-            receive: Callable[..., Any] = channel.socket.recv
-            if channel.largest >= zmq.COPY_THRESHOLD:
-                receive = partial(receive, 0, False)
+            large = channel.largest >= zmq.COPY_THRESHOLD
+            receive = partial(_view, channel.socket) if large else channel.socket.recv
             theirs = Step(step.token, first, step.pinned, step.epoch, step.incarnation, 0, None)
             self._sources.append((first, receive, step_head(theirs)))
             self._sinks.append((first, channel.send, step_head(step)))
         self._exchange, self._inbox = machine.arrivals()
         self._outboxes: tuple[Any, Any] = None, None
-        self._settled = False
+        self._settled, self._seen = False, self._exchange
 
     def run(self) -> None:
         """Call with the sockets held. They are let go while the block computes, as that may take any time."""
         block, mesh, lock, exchange, inbox = self._block, self._mesh, self._lock, self._exchange, self._inbox
         clock, pack, unpack = time.perf_counter, packer(), msgpack.unpackb
-        awaited, outbox = [source for source in self._sources if source[0] not in inbox], None
+        sources, sinks, number, outbox = self._sources, self._sinks, pack(exchange), None
+        awaited = [source for source in sources if source[0] not in inbox]
         while True:
             for first, receive, head in awaited:
+                head += number
                 try:
                     data = receive()
-                    fields = unpack(data)
-                    payload = fields.pop()
-                    if fields.pop() == exchange and fields == head:
-                        inbox[first] = payload
+                    if data[: len(head)] == head:
+                        inbox[first] = unpack(data[len(head) :])
                         continue
                 except zmq.Again:
                     data = None
                 except UNPACKING_ERRORS:
                     pass
                 self.solved, self._inbox = False, inbox
-                self.unexpected = [] if data is None else [(mesh.channels[first].key, memoryview(data))]
+                self.unexpected = [] if data is None else [(mesh.channels[first].key, data)]
                 return
 
             mesh.held, began = False, clock()
@@ -80,13 +78,19 @@ class Lane:
                 mesh.held = True
 
             exchange, before, outbox = exchange + 1, outbox, block.outbox
+            number = pack(exchange)
             try:
-                for first, send, head in self._sinks:
-                    send(pack((*head, exchange, outbox[first])))
+                for first, send, head in sinks:
+                    send(head + number + pack(outbox[first]))
             except TooLargeError:
                 return  # The synchroniser's own attempt will end the run.
             self._exchange, self._outboxes = exchange, (before, outbox)
-            inbox, awaited = {}, self._sources
+            inbox, awaited = {}, sources
+
+    def moved(self) -> bool:
+        """Whether it is open, and has carried an exchange since this was last asked."""
+        before, self._seen = self._seen, self._exchange
+        return self.open and self._seen != before
 
     def settle(self) -> None:
         """Bring the synchroniser up to date. Call after `run`, or close the lane and call while the block computes."""
@@ -94,3 +98,7 @@ class Lane:
             self._settled = True
             sent = [outbox for outbox in self._outboxes if outbox]
             self._machine.catch_up(self._exchange, sent, None if self.solved else self._inbox)
+
+
+def _view(socket: zmq.Socket) -> memoryview:
+    return socket.recv(copy=False).buffer

@@ -131,8 +131,9 @@ class Synchroniser:
 
     @property
     def ordinary(self) -> bool:
-        """The steps of an exchange of the method are out, and the node only waits for its neighbours' steps."""
-        return not (self.busy or self.ending) and self._closings is None
+        """The steps of an exchange of the method are out, and the node has nothing in hand but replies to them."""
+        ahead = any(self._exchange + 1 in peer.inbox for peer in self.neighbours.values())
+        return not (self.busy or self.ending or ahead) and self._closings is None
 
     def lend(self) -> dict[int, Step]:
         """Leave ordinary exchanges to the caller, as one job, until `catch_up`. Returns the last steps sent."""

@@ -62,9 +62,9 @@ def encode(message: Message) -> bytes:
     return packer()((VERSION, KINDS.index(type(message)), *fields))
 
 
-def step_head(step: Step) -> list[int]:
-    """What stands before the exchange and the payload in a step's array."""
-    return [VERSION, KINDS.index(Step), *step[:-2]]
+def step_head(step: Step) -> bytes:
+    """How a step's encoding begins. The encodings of its exchange and its payload follow."""
+    return encode(step._replace(exchange=0, payload=None))[:-2]
 
 
 def decode(data: bytes | memoryview) -> Message:
