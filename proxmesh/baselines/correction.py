@@ -46,7 +46,7 @@ def default(team: Team) -> Rounds:
 
 def _numbers(plain_data: object) -> int:
     """The floating-point numbers in a message. Labels and counters are framing, which no method is charged for."""
-    if isinstance(plain_data, bytes):
+    if isinstance(plain_data, bytes | memoryview):
         return len(plain_data) // 8
     if isinstance(plain_data, dict):
         return sum(map(_numbers, plain_data.values()))

@@ -33,10 +33,13 @@ def moments(later: Array, earlier: Array, iterate: Iterate, space: Space) -> Rec
     if space.shared is Shape.FULL:
         return {"z_moments": z.T @ z, "dual_moments": duals.T @ duals}
     squares = {"z_moments": np.einsum("ij,ij->j", z, z), "dual_moments": np.einsum("ij,ij->j", duals, duals)}
-    if space.shared is Shape.SCALAR:
-        for diagonal in squares.values():
-            for group in space.groups:
-                diagonal[group] = diagonal[group].mean()
+    if space.shared is not Shape.SCALAR:
+        return squares
+    if len(space.groups) == 1:  # One number broadcasts to the same result, and spares the links two vectors.
+        return {name: diagonal.mean(keepdims=True) for name, diagonal in squares.items()}
+    for diagonal in squares.values():
+        for group in space.groups:
+            diagonal[group] = diagonal[group].mean()
     return squares
 
 
@@ -96,7 +99,8 @@ def transfer(old: Penalty, new: Penalty, size: int) -> Array:
     """What turns the duals of one penalty into those of another, keeping the forces S y."""
     if Shape.FULL in (old.shape, new.shape):
         return new.move(old.matrix(size))
-    return old.diagonal(size) / new.diagonal(size)
+    count = 1 if old.shape is new.shape is Shape.SCALAR else size
+    return old.diagonal(count) / new.diagonal(count)
 
 
 def convert(duals: Array, factor: Array) -> None:

@@ -56,7 +56,7 @@ class Block:
             return False
         rows, mail = payload
         width = 8 * (self._space.size if self._space else 1)
-        return isinstance(rows, bytes) and len(rows) % width == 0 and isinstance(mail, list | tuple)
+        return isinstance(rows, bytes | memoryview) and len(rows) % width == 0 and isinstance(mail, list | tuple)
 
     def advance(self, inbox: dict[int, Payload]) -> None:
         try:
@@ -91,7 +91,7 @@ class Block:
 
     def _post(self, rows: Outgoing) -> None:
         mail = self._tree.mail
-        if not isinstance(rows, bytes):
+        if type(rows) is dict:
             self.outbox = {peer: (rows[peer], mail.pop(peer, ())) for peer in self._peers}
             return
         self.outbox = dict.fromkeys(self._peers, (rows, ()))

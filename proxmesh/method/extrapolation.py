@@ -23,14 +23,14 @@ def weights(products: Array) -> Array:
     return pulled + towards * (1 - pulled.sum()) / towards.sum()
 
 
-def combine(samples: Array, coefficients: Array, strips: list[slice]) -> Array:
+def combine(samples: list[Array], coefficients: Array, strips: list[slice]) -> Array:
     """The affine combination, term by term: a matrix product could round an edge's dual differently at its two ends."""
     result = np.empty_like(samples[-1])
     for strip in strips:
-        newest = samples[-1, :, strip]
+        newest = samples[-1][:, strip]
         jump, term = np.zeros(newest.shape), np.empty(newest.shape)
-        for coefficient, sample in zip(coefficients[:-1], samples[..., strip], strict=False):
-            np.subtract(sample, newest, out=term)
+        for coefficient, sample in zip(coefficients[:-1], samples, strict=False):
+            np.subtract(sample[:, strip], newest, out=term)
             term *= coefficient
             jump += term
         np.add(jump, newest, out=result[:, strip])

@@ -10,15 +10,13 @@ Both ends of an edge keep its dual and update it by the same elementwise arithme
 for bit and the correction cannot drift.
 """
 
-import sys
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.method.layout import Layout
-from proxmesh.method.sums import Outgoing, Rows
+from proxmesh.method.sums import Outgoing, Rows, to_wire
 from proxmesh.operators.penalty import Array, Penalty
 
 Indices = NDArray[np.int64]
@@ -47,11 +45,6 @@ def _matrix(rows: list[Indices], columns: list[Indices], weights: list[Array], s
     from scipy.sparse import csr_array
 
     return csr_array((weight, (row, column)), shape=shape)
-
-
-to_wire: Callable[[Array], bytes] = (
-    np.ndarray.tobytes if sys.byteorder == "little" else lambda rows: rows.astype("<f8").tobytes()
-)
 
 
 class Iterate:
@@ -112,6 +105,15 @@ class Iterate:
         self._latest: Any = None
         """The proximal steps of the latest round, here and at the neighbours."""
 
+    def begin_notes(self, width: int | None) -> int:
+        """Call once the state is restored. `digest` is to give this many coordinates. Returns the size of a note."""
+        self._previous, self._width = self.state[: self.count].copy(), width
+        return self.state.size
+
+    def move_to(self, state: Array) -> None:
+        """The only way to change the state between rounds."""
+        self.state = state
+
     def points(self) -> Array:
         return self._to_points.dot(self.state)
 
@@ -131,15 +133,17 @@ class Iterate:
         state += news * self._gain
         return news
 
-    def digest(self, notes: list[Any], previous: Array) -> tuple[Array, Array, Array]:
-        """For each of the rounds after `previous`: the block's steps, and its share of the squares of their
-        differences over the edges and from the round before."""
+    def digest(self, notes: list[Any]) -> tuple[Array, Array, Array]:
+        """Of each round since the last call: the leading coordinates of the block's steps, and its share of the
+        squares of their differences over the edges and from the round before."""
         news = np.array(notes) if len(notes) > 1 else notes[0][None]
         z, differences = news[:, : self.count], news[:, self.counted :]
         moves = np.empty_like(z)
-        np.subtract(z[0], previous, out=moves[0])
+        np.subtract(z[0], self._previous, out=moves[0])
         np.subtract(z[1:], z[:-1], out=moves[1:])
-        return z, np.einsum("kij,kij->k", differences, differences), np.einsum("kij,kij->k", moves, moves)
+        self._previous = z[-1]
+        squares = [np.einsum("kij,kij->k", rows, rows) for rows in (differences, moves)]
+        return z[..., : self._width], squares[0], squares[1]
 
     def dual_drift(self) -> Array:
         """How far the duals move each agent's point in an unrelaxed round. It sums to zero over the network."""
@@ -155,25 +159,21 @@ class Iterate:
 
         They are taken in the norm dZ' W~ dZ + |dY|^2, in which the round is firmly nonexpansive. None stands for zero.
         """
-        total = np.zeros((len(later), len(later)))
-        for strip in self.strips:
-            changes = later[..., strip] if earlier is None else later[..., strip] - earlier[..., strip]
-            flat, batch = changes.reshape(len(changes), -1), max(_BATCH_ENTRIES // changes[0].size, 1)
-            for first in range(0, len(flat), batch):
-                weighted = penalty.within(strip).force(self._weighted(changes[first : first + batch]))
-                total[first : first + batch] += weighted.reshape(len(weighted), -1) @ flat.T
-        return total
+        changes = later if earlier is None else later - earlier
+        flat, batch = changes.reshape(len(changes), -1), max(_BATCH_ENTRIES // changes[0].size, 1)
+        batches = (self._weighted(changes[first : first + batch], penalty) for first in range(0, len(flat), batch))
+        return np.concatenate([weighted.reshape(len(weighted), -1) @ flat.T for weighted in batches])
 
     def square(self, later: Array, earlier: Array | None, penalty: Penalty) -> float:
         """`products` for one change."""
         return float(self.products(later[None], None if earlier is None else earlier[None], penalty)[0, 0])
 
-    def _weighted(self, changes: Array) -> Array:
+    def _weighted(self, changes: Array, penalty: Penalty) -> Array:
         result = np.zeros(changes.shape)
         side_by_side = changes[:, : self.known].swapaxes(0, 1).reshape(self.known, -1)
         result[:, : self.count] = (self._mix @ side_by_side).reshape(self.count, len(changes), -1).swapaxes(0, 1)
         np.multiply(changes[:, self.counted :], self._dual_weights, out=result[:, self.counted :])
-        return result
+        return penalty.force(result)
 
     def halves(self, later: Array, earlier: Array) -> tuple[Array, Array]:
         """This block's rows of a change in z, and of a change in the duals as that norm weighs them."""

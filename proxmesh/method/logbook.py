@@ -1,5 +1,6 @@
 """Collects a block's log between two calls of `drain`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -32,12 +33,11 @@ class Logbook:
         self.checks: list[tuple[float, ...]] = []
         self._names: list[str] = []
 
-    def follow(self, iterate: Iterate, names: list[str], first: int) -> None:
+    def follow(self, iterate: Iterate, names: Sequence[str], first: int) -> None:
         """Log this iterate's rounds from now on. The first has this number."""
         self._summarise()
-        self._iterate, self._names, self._first = iterate, names[: self._width], first
-        self._previous = iterate.state[: iterate.count].copy()
-        self._batch_length = max(_BATCH_ENTRIES // iterate.state.size, 1)
+        self._iterate, self._names, self._first = iterate, list(names[: self._width]), first
+        self._batch_length = max(_BATCH_ENTRIES // iterate.begin_notes(self._width), 1)
 
     def record(self, note: object, details: list[Prox] | None) -> None:
         """The next round, as `Iterate.absorb` noted it."""
@@ -54,18 +54,17 @@ class Logbook:
     def _summarise(self) -> None:
         if not self._batch:
             return
-        z, *squares = self._iterate.digest(self._batch, self._previous)
+        z, *squares = self._iterate.digest(self._batch)
         numbers, inner = self._first + np.arange(len(z)), np.zeros(len(z))
         inner[list(self._spent)] = list(self._spent.values())
         self._batch, self._spent, self._first = [], {}, self._first + len(z)
-        self._previous = z[-1]
         self._rounds.append(np.array([numbers, *squares, inner]).T)
 
         # Every round up to 256, then 128 for each doubling: the same rounds at every block, and few of them.
         kept = np.flatnonzero(self._trace | (numbers % (1 << np.maximum(np.frexp(numbers)[1] - 8, 0)) == 0))
         values = np.empty((len(kept), len(self._sampled), 2 + len(self._names)))
         values[:, :, 0], values[:, :, 1] = numbers[kept, None], self._sampled + self._agents.start
-        values[:, :, 2:] = z[kept[:, None], self._sampled, : self._width]
+        values[:, :, 2:] = z[kept[:, None], self._sampled]
         self._values.append(values.reshape(-1, values.shape[2]))
 
     def drain(self) -> Log:

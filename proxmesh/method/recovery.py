@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from proxmesh.method.iterate import Iterate, to_wire
-from proxmesh.method.sums import Exchanges, Record
+from proxmesh.method.iterate import Iterate
+from proxmesh.method.sums import Exchanges, Record, to_wire
 from proxmesh.operators.penalty import Array, Penalty
 
 

@@ -1,5 +1,6 @@
 """What a block tells the outside: its log while it runs, and its outcome."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from proxmesh.operators.base import Decisions
@@ -43,7 +44,7 @@ class Outcome:
     agents: range
     z: Array
     """A row for each agent of the block. It has no columns if the run ended before the size was known."""
-    names: list[str]
+    names: Sequence[str]
     solution: Array | None = None
     """The mean of z over the whole network. None, like the two below, if the agents did not end together."""
     objective: float | None = None

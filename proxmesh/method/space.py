@@ -1,8 +1,9 @@
 """The coordinates that the agents agree on before the first round."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from proxmesh.errors import InputError
 from proxmesh.method.agents import Agents, blaming
@@ -37,13 +38,30 @@ class Space:
             return [slice(0, self.size)]
         return [slice(0, self.variables), slice(self.variables, self.size)]
 
-    @cached_property
-    def labels(self) -> list[str]:
+    @property
+    def labels(self) -> Sequence[str]:
         """A name for every coordinate."""
-        if self.names is not None:
-            return self.names
-        multipliers = range(self.size - self.variables)
-        return [f"x{k}" for k in range(self.variables)] + [f"multiplier{k}" for k in multipliers]
+        return _Numbered(self.variables, self.size) if self.names is None else self.names
+
+
+class _Numbered(Sequence[str]):
+    """The default names, made when they are read: making them all takes as long as several rounds."""
+
+    def __init__(self, variables: int, size: int) -> None:
+        self._variables, self._places = variables, range(size)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getitem__(self, index: Any) -> Any:
+        if not isinstance(index, slice):
+            place = self._places[index]
+            return self[place : place + 1][0]
+        split = self._variables
+        return [f"x{k}" if k < split else f"multiplier{k - split}" for k in self._places[index]]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self[:])
 
 
 def introduce(numbers: range, operators: Sequence[Operator]) -> Record:

@@ -66,26 +66,26 @@ class Tuner:
     def _cycle(self) -> Iterator[int]:
         """Yields the rounds to wait. It begins after a round, as a new epoch restores the duals after making it."""
         iterate, length = self._iterate, self._length
-        store = np.empty((length + 1 + math.ceil(self._delay / self._first_stride), *iterate.state.shape))
+        samples = np.empty((length + 1, *iterate.state.shape))
         trial: tuple[Sum, Array] | None = None
         while True:
             # What is left late in a run decays slowly, and shows better in samples that are further apart.
             self._stride = self._first_stride * min(1 + self._windows // _WIDENING, _WIDEST)
             lag = math.ceil(self._delay / self._stride)
-            samples = store[: length + 1 + lag]
             samples[0] = iterate.state
-            for index in range(1, len(samples)):
+            for index in range(1, length + 1 + lag):
                 if trial and index > lag:
                     (verdict, retreat), trial = trial, None
                     if not verdict.decision["fell"]:
-                        iterate.state = retreat
+                        iterate.move_to(retreat)
                         break
                 yield self._stride
-                samples[index] = iterate.state
+                samples[index % len(samples)] = iterate.state  # While the sum travels, the oldest make room.
                 if index == length:
-                    window = self._tree.launch(self._summarise(samples[: length + 1]), self._decide)
+                    window = self._tree.launch(self._summarise(samples), self._decide)
             else:
-                trial = yield from self._act(window.decision, samples[-length:])
+                latest = [samples[(lag + 1 + index) % len(samples)] for index in range(length)]
+                trial = yield from self._act(window.decision, latest)
 
     def _summarise(self, samples: Array) -> Record:
         iterate, penalty = self._iterate, self.penalty
@@ -118,7 +118,7 @@ class Tuner:
                 orders |= {"alpha": penalty.alpha, "metric": penalty.metric, "transfer": transfer}
         return orders
 
-    def _act(self, orders: Record, samples: Array) -> Generator[int, None, tuple[Sum, Array] | None]:
+    def _act(self, orders: Record, samples: list[Array]) -> Generator[int, None, tuple[Sum, Array] | None]:
         """Jump and change the penalty. Returns the test of the jump, with the state to go back to if it fails."""
         iterate, trial = self._iterate, None
         self._windows += 1
@@ -127,7 +127,8 @@ class Tuner:
             retreat = iterate.state
             landing = extrapolation.combine(samples, orders["weights"], iterate.strips)
             before = iterate.square(samples[-1], samples[-2], self.penalty)
-            samples[0] = iterate.state = landing  # The window has served, so it can hold the copy.
+            samples[0][:] = landing  # The window has served, so it can hold the copy.
+            iterate.move_to(landing)
             yield self._stride
             steps = {"before": before, "after": iterate.square(iterate.state, samples[0], self.penalty)}
             trial = self._tree.launch(steps, lambda total: {"fell": total["after"] <= total["before"]}), retreat
@@ -135,4 +136,5 @@ class Tuner:
             self.penalty = Penalty(orders["alpha"], orders["metric"])
             for state in [iterate.state, *(trial[1:] if trial else ())]:
                 balance.convert(state[iterate.known :], orders["transfer"])
+            iterate.move_to(iterate.state)
         return trial

@@ -147,8 +147,9 @@ class Engine:
                 if machine.done:
                     return
                 mesh.held = job is None
-                if job is None and worked is machine:
-                    self._lane = self._open_lane(machine)
+                # A lane neither times the first round nor keeps a pace.
+                if job is None and worked is machine and self._keeper.began and not machine.plan.settings.pace:
+                    self._lane = Lane.opened(machine, mesh, self.lock)
             received, worked = [], machine
             if self._lane:
                 self._attempt(machine, self._lane.run)
@@ -169,12 +170,6 @@ class Engine:
             self._chore()
             self._chore = None
         return machine.take()
-
-    def _open_lane(self, machine: Synchroniser) -> Lane | None:
-        answering = all(channel.answering for channel in self._mesh.channels.values())
-        if answering and machine.ordinary and machine.block and self._keeper.began and not machine.plan.settings.pace:
-            return Lane(machine, machine.block, self._mesh, self.lock)
-        return None
 
     def _solve(self, machine: Synchroniser, job: Callable[[], None]) -> None:
         began, before = time.perf_counter(), machine.round

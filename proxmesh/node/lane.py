@@ -7,6 +7,7 @@ would cost a small problem twice what the method does.
 
 import threading
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,9 +16,10 @@ import zmq
 
 from proxmesh.method.block import Block
 from proxmesh.node.synchroniser import Synchroniser
-from proxmesh.wire.codec import UNPACKING_ERRORS, packer, step_head
+from proxmesh.wire import steps
 from proxmesh.wire.mesh import Mesh, Received, TooLargeError
 from proxmesh.wire.messages import Step
+from proxmesh.wire.packing import UNPACKING_ERRORS, packer
 
 
 class Lane:
@@ -26,28 +28,38 @@ class Lane:
     def __init__(self, machine: Synchroniser, block: Block, mesh: Mesh, lock: threading.Lock) -> None:
         self._machine, self._block, self._mesh, self._lock = machine, block, mesh, lock
         self.open = True
-        """Once this is cleared, `run` returns at the end of the exchange in hand."""
+        """Once this is cleared, `run` returns at the next message or after the computation in hand."""
         self.solving_seconds = 0.0
         self.solved = True
         """`run` has left an exchange for the synchroniser to complete, rather than one to wait for."""
         self.unexpected: Received = []
+        self._long = any(channel.largest >= zmq.COPY_THRESHOLD for channel in mesh.channels.values())
+        """Saving copies is then worth a few more calls."""
         self._sources, self._sinks = [], []
         for first, step in machine.lend().items():
             channel = mesh.channels[first]
             assert channel.socket
-            large = channel.largest >= zmq.COPY_THRESHOLD
-            receive = partial(_view, channel.socket) if large else channel.socket.recv
             theirs = Step(step.token, first, step.pinned, step.epoch, step.incarnation, 0, None)
-            self._sources.append((first, receive, step_head(theirs)))
-            self._sinks.append((first, channel.send, step_head(step)))
+            receive: Callable[[], Any] = partial(_view, channel.socket) if self._long else channel.socket.recv
+            self._sources.append((first, receive, steps.head(theirs)))
+            self._sinks.append((first, channel.send, steps.head(step)))
         self._exchange, self._inbox = machine.arrivals()
         self._outboxes: tuple[Any, Any] = None, None
         self._settled, self._seen = False, self._exchange
 
+    @classmethod
+    def opened(cls, machine: Synchroniser, mesh: Mesh, lock: threading.Lock) -> "Lane | None":
+        """A lane, if one would serve now."""
+        block, answering = machine.block, all(channel.answering for channel in mesh.channels.values())
+        if block and answering and machine.ordinary:
+            return cls(machine, block, mesh, lock)
+        return None
+
     def run(self) -> None:
         """Call with the sockets held. They are let go while the block computes, as that may take any time."""
         block, mesh, lock, exchange, inbox = self._block, self._mesh, self._lock, self._exchange, self._inbox
-        clock, pack, unpack = time.perf_counter, packer(), msgpack.unpackb
+        clock, pack, long = time.perf_counter, packer(), self._long
+        unpack = steps.read_payload if long else msgpack.unpackb
         sources, sinks, number, outbox = self._sources, self._sinks, pack(exchange), None
         awaited = [source for source in sources if source[0] not in inbox]
         while True:
@@ -57,7 +69,9 @@ class Lane:
                     data = receive()
                     if data[: len(head)] == head:
                         inbox[first] = unpack(data[len(head) :])
-                        continue
+                        if self.open:
+                            continue
+                        data = None
                 except zmq.Again:
                     data = None
                 except UNPACKING_ERRORS:
@@ -81,7 +95,7 @@ class Lane:
             number = pack(exchange)
             try:
                 for first, send, head in sinks:
-                    send(head + number + pack(outbox[first]))
+                    send(steps.finish(head + number, outbox[first]) if long else head + number + pack(outbox[first]))
             except TooLargeError:
                 return  # The synchroniser's own attempt will end the run.
             self._exchange, self._outboxes = exchange, (before, outbox)

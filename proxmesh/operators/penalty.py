@@ -46,12 +46,6 @@ class Penalty:
             return self.metric / self.alpha
         return np.diag(self.diagonal(size))
 
-    def within(self, coordinates: slice) -> "Penalty":
-        """The weight on some coordinates, which a matrix must not link to the others."""
-        if self.metric is None:
-            return self
-        return Penalty(self.alpha, self.metric[(coordinates,) * self.metric.ndim])
-
     def force(self, move: Array) -> Array:
         """S move, for a vector or for each row of a matrix."""
         return _times(move, self.metric) / self.alpha

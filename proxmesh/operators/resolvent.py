@@ -1,15 +1,16 @@
 """Any maximal monotone operator, given by its resolvent."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from math import isfinite
 from typing import Any
 
 import numpy as np
 
 from proxmesh.errors import ProxError
 from proxmesh.operators.arrays import count
-from proxmesh.operators.base import Operator, Prox
+from proxmesh.operators.base import Operator, Prox, Stack
 from proxmesh.operators.callbacks import call, require_callable
-from proxmesh.operators.penalty import Accuracy, Array, Penalty
+from proxmesh.operators.penalty import EXACT, Accuracy, Array, Penalty
 
 
 class Resolvent(Operator):
@@ -21,6 +22,20 @@ class Resolvent(Operator):
 
     def prox(self, point: Array, penalty: Penalty, accuracy: Accuracy, previous: Array) -> Prox:
         z = call(self._function, "Resolvent's function", point.shape, point, penalty.alpha)
-        if not np.isfinite(z).all():
+        if not isfinite(np.vdot(z, z)) and not np.isfinite(z).all():  # The first test is the faster.
             raise ProxError(f"its resolvent returned NaN or infinity at alpha = {penalty.alpha:g}")
         return Prox(z)
+
+    @classmethod
+    def stack(cls, operators: Sequence[Operator]) -> Stack | None:
+        return _Lone(operators[0]) if len(operators) == 1 and cls.prox is Resolvent.prox else None
+
+
+class _Lone(Stack):
+    """The step is a new array already, so a node need not copy it."""
+
+    def __init__(self, resolvent: Operator) -> None:
+        self._resolvent = resolvent
+
+    def prox(self, points: Array, penalty: Penalty) -> Array:
+        return self._resolvent.prox(points[0], penalty, EXACT, points[0]).z[None]

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import threading
 from collections.abc import Callable
 from functools import cache
 from typing import Any, get_args, get_origin
@@ -13,11 +12,12 @@ import numpy as np
 from proxmesh.method.layout import Layout
 from proxmesh.method.reports import CHECK_COLUMNS, ROUND_COLUMNS, STATUSES, Log, Outcome
 from proxmesh.method.settings import Settings
+from proxmesh.wire import steps
 from proxmesh.wire.address import Address
 from proxmesh.wire.messages import KINDS, VERSION, Message, Step
+from proxmesh.wire.packing import UNPACKING_ERRORS, packer
 
 MOST_AGENTS = 10**7
-UNPACKING_ERRORS = (ValueError, TypeError, LookupError, OverflowError, AttributeError, msgpack.UnpackException)
 _MOST_COUNT = 2**62
 _PLAIN = frozenset({str, int, float, bool, bytes})
 
@@ -34,43 +34,16 @@ class VersionError(MalformedError):
         self.version = version
 
 
-class _Packers(threading.local):
-    """Making a packer costs as much as using it, and one cannot be shared between threads."""
-
-    def __init__(self) -> None:
-        self.pack: Callable[[object], bytes] = msgpack.Packer(
-            default=_from_numpy, unicode_errors="backslashreplace"
-        ).pack
-
-
-def _from_numpy(value: object) -> object:
-    if isinstance(value, np.generic | np.ndarray):
-        return value.tolist()
-    raise TypeError(f"cannot encode {type(value).__name__}")
-
-
-_packers = _Packers()
-
-
-def packer() -> Callable[[object], bytes]:
-    """The calling thread's way from plain data to msgpack."""
-    return _packers.pack
-
-
 def encode(message: Message) -> bytes:
-    fields = message if type(message) is Step else to_plain(message)
-    return packer()((VERSION, KINDS.index(type(message)), *fields))
-
-
-def step_head(step: Step) -> bytes:
-    """How a step's encoding begins. The encodings of its exchange and its payload follow."""
-    return encode(step._replace(exchange=0, payload=None))[:-2]
+    if isinstance(message, Step):
+        return steps.finish(steps.head(message) + packer()(message.exchange), message.payload)
+    return packer()((VERSION, KINDS.index(type(message)), *to_plain(message)))
 
 
 def decode(data: bytes | memoryview) -> Message:
     """Raises MalformedError and nothing else."""
     try:
-        version, kind, *fields = msgpack.unpackb(data)
+        version, kind, *fields = steps.read(data) or msgpack.unpackb(data)
         if _exactly(int, version) == VERSION:
             message: Message = from_plain(KINDS[_count(kind)], fields)
             return message
@@ -94,7 +67,7 @@ def to_plain(value: Any) -> Any:
     if isinstance(value, Settings):
         return dataclasses.asdict(value)
     if isinstance(value, Outcome | Log):
-        return {name: to_plain(field) for name, field in vars(value).items()}
+        return {name: to_plain(field) for name, field in (vars(value) | {"names": list(value.names)}).items()}
     if isinstance(value, dict):  # Decisions go by agent, and msgpack maps take no integer keys.
         return [[agent, table] for agent, table in value.items()]
     return value

@@ -4,7 +4,8 @@ import hashlib
 
 from proxmesh.method.layout import Layout
 from proxmesh.method.settings import Settings
-from proxmesh.wire.codec import packer, to_plain
+from proxmesh.wire.codec import to_plain
+from proxmesh.wire.packing import packer
 
 
 def digest(*parts: object) -> str:

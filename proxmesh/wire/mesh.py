@@ -18,13 +18,11 @@ from proxmesh.wire.address import Address
 from proxmesh.wire.keys import Keys
 from proxmesh.wire.messages import MOST_BYTES, Plan
 from proxmesh.wire.sockets import NO_WAIT, Link, Listener
-from proxmesh.wire.waking import Alarm
+from proxmesh.wire.waking import TICK, Alarm
 
 Received = list[tuple[str, bytes | memoryview]]
 """Messages, each with the key that carried it."""
 
-_PATIENCE_MS = 50
-"""How long a receive from one neighbour may leave the other sockets unread."""
 _NONCE_BYTES = 12
 _MORE = NO_WAIT | int(zmq.SNDMORE)
 
@@ -69,7 +67,7 @@ class Channel(Link):
         if self.route:
             try:
                 self._answer(self.route, _MORE)
-                self._answer(data, NO_WAIT, size < 65536)
+                self._answer(data, NO_WAIT, size < zmq.COPY_THRESHOLD)
                 return
             except zmq.ZMQError as error:
                 if error.errno == zmq.EAGAIN:
@@ -85,7 +83,7 @@ class Channel(Link):
 
     def _open(self) -> zmq.Socket:
         dealer = super()._open()
-        dealer.routing_id, dealer.rcvtimeo = self._caller + os.urandom(_NONCE_BYTES), _PATIENCE_MS
+        dealer.routing_id, dealer.rcvtimeo = self._caller + os.urandom(_NONCE_BYTES), int(1000 * TICK)
         return dealer
 
 
