@@ -1,9 +1,10 @@
 """The memory of a node that is started as on a machine of its own."""
 
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
-from benchmarks.bench import Bench, BenchError, fixed, free_ports, meanwhile, peak_memory
+from benchmarks.bench import Bench, BenchError, Figures, fixed, free_ports, meanwhile, peak_memory
 from benchmarks.problems import least_squares, write_problem
 from benchmarks.rows import Row, number
 
@@ -19,7 +20,8 @@ def node(bench: Bench) -> Iterator[Row]:
         "least-squares": least_squares(bench.folder / "fit", _AGENTS).problem,
     }
     for name, problem in problems.items():
-        early, late = _peaks(bench, problem, rounds)
+        got = bench.medians(partial(_peaks, bench, problem, rounds))
+        early, late = got["early"], got["late"]
         limit = f"{_MOST_MEBIBYTES} MiB"
         yield Row(f"A {name} node's peak memory", f"{number(late)} MiB", limit, late / _MOST_MEBIBYTES, most=1)
         yield Row(
@@ -31,7 +33,7 @@ def node(bench: Bench) -> Iterator[Row]:
         )
 
 
-def _peaks(bench: Bench, problem: Path, rounds: int) -> tuple[float, float]:
+def _peaks(bench: Bench, problem: Path, rounds: int) -> Figures:
     """The larger node's peak MiB after a tenth of the rounds, and at the end."""
     early: list[float] = []
     peaks: list[float] = []
@@ -47,4 +49,4 @@ def _peaks(bench: Bench, problem: Path, rounds: int) -> tuple[float, float]:
             printed = coordinator.wait()
     if printed["rounds"] != rounds or not early:
         raise BenchError(f"the run logged too little, and ended after {printed['rounds']:,} rounds")
-    return early[0], max(peaks)
+    return {"early": early[0], "late": max(peaks)}

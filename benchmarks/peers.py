@@ -69,7 +69,6 @@ def charging(bench: Bench) -> Iterator[Row]:
     theirs = *_mpirun(bench, vehicles), PROGRAMS / "disropt_charge.py", case.data
     rounds = round(allowed * rate(execute(*theirs, 0.01, 0.5, allowed / 30)))
     step, power = _best_steps(case, rounds)
-    peer = execute(*theirs, step, power, allowed)
 
     def ours(flags: tuple[object, ...]) -> tuple[dict[str, Any], float]:
         out = bench.out()
@@ -80,15 +79,20 @@ def charging(bench: Bench) -> Iterator[Row]:
 
     def trial() -> Figures:
         printed, error = ours(flags)
-        return {key: printed[key] for key in ("seconds", "rounds")} | {"error": error}
+        peer = execute(*theirs, step, power, allowed)
+        return (
+            {key: printed[key] for key in ("seconds", "rounds")}
+            | {f"their {key}": peer[key] for key in ("seconds", "rounds")}
+            | {"error": error, "their error": case.error(np.array(peer["schedule"]))}
+        )
 
     got = bench.medians(trial)
     yield Row(
         f"{vehicles} vehicles to {accuracy:.0e}, {settings}, and DISROPT's dual subgradient",
         f"{number(got['seconds'])} s, {got['rounds']:,.0f} rounds, error {got['error']:.0e}",
-        f"step {step:.2g}/k^{power:g}: error {case.error(np.array(peer['schedule'])):.0e} "
-        f"after {number(peer['seconds'])} s, {peer['rounds']:,} rounds",
-        peer["seconds"] / got["seconds"],
+        f"step {step:.2g}/k^{power:g}: error {got['their error']:.0e} "
+        f"after {number(got['their seconds'])} s, {got['their rounds']:,.0f} rounds",
+        got["their seconds"] / got["seconds"],
         least=10,
     )
 

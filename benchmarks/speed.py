@@ -41,40 +41,41 @@ def ring(bench: Bench) -> Iterator[Row]:
 
     got = bench.medians(trial)
     for mode in _MODES:
-        beside = f"bare ring: {number(got['clear'])} (encrypted: {number(got['curve'])})"
+        beside = f"bare ring: {number(got['clear'])}"
         measure = f"`run` on the reference problem, {mode}"
         yield Row(measure, f"{number(got[mode])} rounds/s", beside, got[mode] / got["clear"], least=0.5)
+    figure, beside = f"{number(got['defaults'])} rounds/s", f"bare encrypted ring: {number(got['curve'])}"
+    yield Row("The same with defaults, as both are encrypted", figure, beside, got["defaults"] / got["curve"])
 
 
 def vectors(bench: Bench) -> Iterator[Row]:
     """100,000 unknowns against a bare encrypted ring, and the extrapolation window's memory."""
-    agents, size, rounds = bench.size((8, 100_000, 50), (3, 1000, 50))
+    agents, size, short, long = bench.size((8, 100_000, 50, 200), (3, 1000, 50, 60))
     problem = long_vectors(bench.folder, agents, size)
-
-    def run(rounds: int, flags: tuple[str, ...]) -> tuple[float, float]:
-        printed, peaks = weigh(*_run(bench, problem, rounds), *flags)
-        return rate(printed), max(peaks[1:])
+    runs = [("defaults", long), ("plain", long), ("defaults", short)]
 
     def trial() -> Figures:
-        figures = {"bare": _bare(agents, size, rounds, "curve")}
-        for mode, flags in _MODES.items():
-            figures[mode], figures[f"{mode} peak"] = run(rounds, flags)
+        figures = {f"bare {rounds}": _bare(agents, size, rounds, "curve") for rounds in (short, long)}
+        for mode, rounds in runs:
+            printed, peaks = weigh(*_run(bench, problem, rounds), *_MODES[mode])
+            figures |= {f"{mode} {rounds}": rate(printed), f"{mode} {rounds} peak": max(peaks[1:])}
         return figures
 
     got = bench.medians(trial)
-    for mode in _MODES:
-        figure, beside = f"{number(got[mode])} rounds/s", f"bare encrypted ring: {number(got['bare'])}"
-        yield Row(f"`run` with {size:,} unknowns, {mode}", figure, beside, got[mode] / got["bare"], least=0.5)
-    plain, early, late = got["plain peak"], got["defaults peak"], run(2 * rounds, ())[1]
+    for mode, rounds in runs:
+        ours, bare = got[f"{mode} {rounds}"], got[f"bare {rounds}"]
+        measure = f"`run` with {size:,} unknowns, {mode}, {rounds} rounds"
+        yield Row(measure, f"{number(ours)} rounds/s", f"bare encrypted ring: {number(bare)}", ours / bare, least=0.5)
+    late, plain, early = (got[f"{mode} {rounds} peak"] for mode, rounds in runs)
     yield Row(
         "The window: a node's peak memory with defaults, less plain",
-        f"{number(early - plain)} MiB",
+        f"{number(late - plain)} MiB",
         f"plain: {number(plain)} MiB",
     )
     yield Row(
-        f"That node's peak in {2 * rounds} rounds",
+        f"That node's peak in {long} rounds",
         f"{number(late)} MiB",
-        f"in {rounds}: {number(early)} MiB",
+        f"in {short}: {number(early)} MiB",
         late / early,
         most=1.1,
     )

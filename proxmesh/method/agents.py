@@ -60,8 +60,10 @@ class Agents:
     def __init__(self, numbers: range, operators: Sequence[Operator]) -> None:
         self.numbers, self.operators = numbers, list(operators)
         kind = type(operators[0])
-        alike = all(type(operator) is kind for operator in operators)
-        self._stack = kind.stack(operators) if alike else None
+        if len(operators) == 1:
+            self._stack = operators[0].stack_alone()
+        else:
+            self._stack = kind.stack(operators) if all(type(operator) is kind for operator in operators) else None
 
     def step(self, points: Array, penalty: Penalty, accuracy: Accuracy, previous: Array) -> Steps:
         details: list[Prox] | None = None

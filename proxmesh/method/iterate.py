@@ -63,8 +63,7 @@ class Iterate:
         outsiders = _distinct(edges[~inside])
         self.count = len(agents)
         self.known = self.count + len(outsiders)
-        ends = np.where(inside, edges - agents.start, self.count + np.searchsorted(outsiders, edges))
-        self._ends = ends
+        ends = self._ends = np.where(inside, edges - agents.start, self.count + np.searchsorted(outsiders, edges))
         # Edges are sorted, so those whose lower end is here come last. Sums count an edge at that end.
         self.counted = self.known + int(np.count_nonzero(~inside[:, 0]))
 

@@ -22,7 +22,7 @@ class LongIterate(Iterate):
     def __init__(self, layout: Layout, size: int, accelerated: bool) -> None:
         super().__init__(layout, size, accelerated)
         self.strips = [slice(first, first + _STRIP) for first in range(0, size, _STRIP)]
-        scratch = np.empty((1 + self.known - self.count, _PIECE))
+        scratch = np.empty((1 + self.known - self.count, min(size, _PIECE)))
         pieces = [slice(first, first + _PIECE) for first in range(0, size, _PIECE)]
         self._pieces = [(piece, list(scratch[:, : size - piece.start])) for piece in pieces]
         self._points: Array | None = None
@@ -75,10 +75,8 @@ class LongIterate(Iterate):
         count, total = len(later), np.zeros((len(later), len(later)))
         for strip in self.strips:
             changes = later[..., strip] if earlier is None else later[..., strip] - earlier[..., strip]
-            mixed, duals = (
-                np.array([self._mix @ change[: self.known] for change in changes]),
-                changes[:, self.counted :],
-            )
+            mixed = np.array([self._mix @ change[: self.known] for change in changes])
+            duals = changes[:, self.counted :]
             for weighted, plain in ((mixed, changes[:, : self.count]), (duals * self._dual_weights, duals)):
                 if penalty.metric is not None:
                     weighted *= penalty.metric[strip]

@@ -77,6 +77,10 @@ class Operator(ABC):
         """A vectorised `prox` for a block whose operators are all of this class, where one exists."""
         return None
 
+    def stack_alone(self) -> "Stack | None":
+        """The same for a block of this operator alone, where that is quicker than `prox`."""
+        return None
+
     def __add__(self, other: object) -> "Operator":
         """Only terms add up. Zero is let through, for the built-in `sum`."""
         if isinstance(other, int) and other == 0:

@@ -1,6 +1,6 @@
 """Any maximal monotone operator, given by its resolvent."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from math import isfinite
 from typing import Any
 
@@ -26,9 +26,8 @@ class Resolvent(Operator):
             raise ProxError(f"its resolvent returned NaN or infinity at alpha = {penalty.alpha:g}")
         return Prox(z)
 
-    @classmethod
-    def stack(cls, operators: Sequence[Operator]) -> Stack | None:
-        return _Lone(operators[0]) if len(operators) == 1 and cls.prox is Resolvent.prox else None
+    def stack_alone(self) -> Stack | None:
+        return _Lone(self) if type(self).prox is Resolvent.prox else None
 
 
 class _Lone(Stack):

@@ -16,9 +16,11 @@ from proxmesh.operators.pivoting import Pivoting
 def stack_parts(parts: Sequence[Parts]) -> Stack | None:
     if any(not one.affine or not one.direct or one.simple.curved or one.simple.totals for one in parts):
         return None
-    if len(parts) == 1:
-        return LoneAffine(parts[0]) if parts[0].unconstrained and not parts[0].separable else None
     return AffineStack(parts) if all(one.unconstrained for one in parts) else PivotingStack(parts)
+
+
+def lone_stack(parts: Parts) -> Stack | None:
+    return LoneAffine(parts) if parts.affine and parts.direct and parts.unconstrained and not parts.separable else None
 
 
 def _quadratics(parts: Sequence[Parts]) -> tuple[Array, Array]:

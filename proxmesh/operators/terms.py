@@ -13,7 +13,7 @@ from proxmesh.operators.curvature import secant_curvature
 from proxmesh.operators.local import LocalProblem
 from proxmesh.operators.parts import Parts
 from proxmesh.operators.penalty import Accuracy, Array, Penalty, Shape
-from proxmesh.operators.stacks import stack_parts
+from proxmesh.operators.stacks import lone_stack, stack_parts
 
 
 class Term(Operator):
@@ -79,10 +79,17 @@ class Term(Operator):
     def stack(cls, operators: Sequence[Operator]) -> Stack | None:
         parts = []
         for operator in operators:
-            if not isinstance(operator, Term) or type(operator).prox is not Term.prox or (operator.size or 99) > 64:
+            if not isinstance(operator, Term) or (own := operator._stackable()) is None:
                 return None
-            parts.append(operator._sorted(operator.size or 0))
+            parts.append(own)
         return stack_parts(parts)
+
+    def stack_alone(self) -> Stack | None:
+        parts = self._stackable()
+        return None if parts is None else lone_stack(parts)
+
+    def _stackable(self) -> Parts | None:
+        return self._sorted(self.size) if type(self).prox is Term.prox and self.size and self.size <= 64 else None
 
     def __add__(self, other: object) -> "Term":
         if isinstance(other, Term):

@@ -13,6 +13,7 @@ from typing import Any
 
 import zmq
 import zmq.backend
+from zmq import COPY_THRESHOLD
 
 from proxmesh.wire.address import Address
 from proxmesh.wire.keys import Keys
@@ -67,7 +68,7 @@ class Channel(Link):
         if self.route:
             try:
                 self._answer(self.route, _MORE)
-                self._answer(data, NO_WAIT, size < zmq.COPY_THRESHOLD)
+                self._answer(data, NO_WAIT, size < COPY_THRESHOLD)
                 return
             except zmq.ZMQError as error:
                 if error.errno == zmq.EAGAIN:

@@ -1,10 +1,16 @@
-"""Steps several blocks in lock-step, passing their payloads through msgpack."""
+"""Steps several blocks in lock-step, passing their payloads through the codec."""
 
 import msgpack
 import numpy as np
 
 from proxmesh.method.block import Block
 from proxmesh.method.settings import Settings
+from proxmesh.wire.codec import decode, encode
+from proxmesh.wire.messages import Step
+
+
+def carried(payload):
+    return decode(encode(Step(0, 0, 0, 0, 0, 0, payload))).payload
 
 
 class Blocks:
@@ -28,7 +34,7 @@ class Blocks:
         pairs = list(zip(self.layouts, self.blocks, strict=True))
         sent = {layout.agents.start: block.outbox for layout, block in pairs}
         for layout, block in pairs:
-            inbox = {p.start: msgpack.unpackb(msgpack.packb(sent[p.start][layout.agents.start])) for p in layout.peers}
+            inbox = {p.start: carried(sent[p.start][layout.agents.start]) for p in layout.peers}
             assert all(block.accepts(peer, payload) for peer, payload in inbox.items())
             block.advance(inbox)
 

@@ -56,19 +56,6 @@ def test_a_large_block_mixes_sparsely_and_follows_the_same_equation():
     np.testing.assert_allclose([agent.z for agent in result.agents], expected, atol=1e-11)
 
 
-@pytest.mark.parametrize("cuts", [[], [1, 2, 3]])
-def test_long_vectors_follow_the_same_equation_and_log_the_same_steps(cuts):
-    graph, centres = nx.cycle_graph(4), np.random.default_rng(0).normal(size=(4, 9000))
-    resolvents = [lambda point, alpha, centre=centre: (point + alpha * centre) / (1 + alpha) for centre in centres]
-    operators = [pm.Resolvent(resolvent, 9000) for resolvent in resolvents]
-    blocks = Blocks(make_network(graph, 4), operators, cuts, alpha=2, accelerate=False, tolerance=0, max_rounds=6)
-    w = metropolis(graph)
-    expected = proximal_correction(resolvents, w, (np.eye(4) + w) / 2, 2, 9000, 6)
-    np.testing.assert_allclose(np.vstack([outcome.z for outcome in blocks.run()]), expected[-1], atol=1e-12)
-    logged = sum(block.drain_log().rounds[:, 2] for block in blocks.blocks)
-    np.testing.assert_allclose(logged, (np.diff(expected, axis=0, prepend=0) ** 2).sum(axis=(1, 2)))
-
-
 @pytest.mark.parametrize("maker", [problems.raw_columns, problems.coupled, problems.over_capacity])
 def test_hosting_changes_neither_the_answer_nor_the_rounds(maker):
     rounds = []

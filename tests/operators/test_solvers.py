@@ -101,6 +101,16 @@ def test_wide_lasso_under_a_long_step_takes_few_pivots():
     assert found.iterations < 90
 
 
+def test_a_term_alone_takes_its_own_step_if_it_has_a_short_cut():
+    random = np.random.default_rng(0)
+    fit, points = pm.LeastSquares(random.normal(size=(8, 3)), random.normal(size=8)), random.normal(size=(1, 3))
+    stack = fit.stack_alone()
+    for penalty in (Penalty(0.1), Penalty(2.0, np.array([1.0, 2, 3])), Penalty(1.0, np.eye(3) + 0.2)):
+        z = stack.prox(points, penalty)[0]
+        np.testing.assert_allclose(fit.gradient(z), penalty.force(points[0] - z), atol=1e-12)
+    assert all((fit + term).stack_alone() is None for term in (pm.L1(1), pm.Box(0, 1), pm.Huber(np.eye(3), [1, 2, 3])))
+
+
 def test_stack_equals_the_single_steps():
     random = np.random.default_rng(0)
     operators = [pm.LeastSquares(random.normal(size=(rows, 4)), np.ones(rows)) + pm.SquaredL2(0.1) for rows in (2, 9)]

@@ -5,7 +5,7 @@ from contextlib import closing
 
 import pytest
 
-from proxmesh import InputError, Result
+from proxmesh import InputError, Resolvent, Result
 from proxmesh.method.settings import Settings
 from proxmesh.node.keeper import Keeper
 from proxmesh.node.snapshot import NAME, Snapshot, UnusableError, pack_snapshot, read_snapshot, write_snapshot
@@ -69,3 +69,15 @@ def test_a_failing_disk_costs_one_warning(keeper, tmp_path, caplog):
     for _ in range(2):
         keeper.conclude(Result("stopped", "", 1, 0.0), None)
     assert caplog.text.count("warning: ") == 1
+
+
+@pytest.mark.parametrize(("size", "seconds"), [(2, 1.0), (62_500, 4.0)])
+def test_a_large_state_is_written_less_often(keeper, size, seconds):
+    world = World(sizes=(1, 1), alpha=1, accelerate=False, tolerance=0, max_rounds=2)
+    world.operators = [Resolvent(lambda point, alpha: point, size)] * 2
+    machine = world.start_all().run(until=0).hosts[0].machine
+    world.run(until=0.4)
+    machine.now = seconds - 0.1
+    assert keeper.checkpoint(machine) is None
+    machine.now = seconds
+    assert keeper.checkpoint(machine)

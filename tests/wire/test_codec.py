@@ -114,3 +114,18 @@ def test_another_version_is_told_apart():
     with pytest.raises(VersionError) as caught:
         decode(msgpack.packb([m.VERSION + 1, "anything"]))
     assert caught.value.version == m.VERSION + 1
+
+
+@pytest.mark.parametrize("mail", [[], [[3, {"sum": 1.5}]]], ids=["rows alone", "with mail"])
+def test_long_rows_are_ordinary_msgpack_and_are_read_in_place(mail):
+    rows = np.arange(10_000.0).tobytes()
+    step = m.Step(2**61, 1, 2**60, 3, 2**59, 70_000, [memoryview(rows), mail])
+    data = encode(step)
+    assert data == msgpack.packb([m.VERSION, 0, *step[:-1], [rows, mail]])
+    assert decode(data) == step
+    assert decode(data).payload[0].obj is data
+    for damaged in (data[:-1], data[:70_000], data + b"\0"):
+        assert decodes_or_refuses(damaged) is None
+    for place in range(60):
+        for byte in (b"\x00", b"\x92", b"\xc6", b"\xdd", b"\xff"):
+            decodes_or_refuses(data[:place] + byte + data[place + 1 :])
