@@ -9,8 +9,8 @@ from proxmesh.baselines.team import State, Team
 from proxmesh.errors import InputError
 from proxmesh.method.agents import Steps
 from proxmesh.method.block import Block
+from proxmesh.method.plain import pack, unpack
 from proxmesh.method.settings import Settings
-from proxmesh.method.sums import pack, unpack
 from proxmesh.operators.penalty import Array
 
 _MARGIN = 1e-3

@@ -11,8 +11,8 @@ import numpy as np
 
 from proxmesh.method.iterate import Iterate
 from proxmesh.method.metric import normalised
+from proxmesh.method.plain import Record
 from proxmesh.method.space import Space
-from proxmesh.method.sums import Record
 from proxmesh.operators.penalty import Array, Penalty, Shape
 
 _POWER = 0.5

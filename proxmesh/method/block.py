@@ -13,11 +13,12 @@ from proxmesh.method.logbook import Logbook
 from proxmesh.method.long_iterate import LONG, LongIterate
 from proxmesh.method.measures import Gauge
 from proxmesh.method.metric import common_metric, curvature
+from proxmesh.method.plain import Record, pack, unpack
 from proxmesh.method.referee import Referee
 from proxmesh.method.reports import Log, Outcome
 from proxmesh.method.settings import Settings
 from proxmesh.method.space import Space, agree, introduce, merge_introductions
-from proxmesh.method.sums import Exchanges, Outgoing, Record, Sum, Tree, pack, unpack
+from proxmesh.method.sums import Exchanges, Outgoing, Sum, Tree
 from proxmesh.method.tuner import Tuner
 from proxmesh.operators.base import Operator
 

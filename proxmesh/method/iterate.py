@@ -16,7 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.method.layout import Layout
-from proxmesh.method.sums import Outgoing, Rows, to_wire
+from proxmesh.method.plain import to_wire
+from proxmesh.method.sums import Outgoing, Rows
 from proxmesh.operators.penalty import Array, Penalty
 
 Indices = NDArray[np.int64]

@@ -6,8 +6,8 @@ import numpy as np
 
 from proxmesh.method.agents import Steps
 from proxmesh.method.metric import normalised
+from proxmesh.method.plain import Record
 from proxmesh.method.space import Space
-from proxmesh.method.sums import Record
 from proxmesh.operators.penalty import Array, Penalty, Shape
 
 EPSILON = float(np.finfo(float).eps)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from proxmesh.method.agents import Agents, blaming
+from proxmesh.method.plain import Record
 from proxmesh.method.space import Space
-from proxmesh.method.sums import Record
 from proxmesh.operators.base import Operator
 from proxmesh.operators.penalty import EXACT, Array, Penalty, Shape
 

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from proxmesh.method.agents import Steps
 from proxmesh.method.measures import EPSILON, Gauge, Sizes
+from proxmesh.method.plain import Record
 from proxmesh.method.stopping import Reading
-from proxmesh.method.sums import Record
 from proxmesh.operators.penalty import Array, Penalty
 
 # A problem is infeasible when any solution would need prices _FAR times, or values _WIDE times, the size of the

@@ -3,7 +3,8 @@
 import numpy as np
 
 from proxmesh.method.iterate import Iterate
-from proxmesh.method.sums import Exchanges, Record, to_wire
+from proxmesh.method.plain import Record, to_wire
+from proxmesh.method.sums import Exchanges
 from proxmesh.operators.penalty import Array, Penalty
 
 

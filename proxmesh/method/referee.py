@@ -11,8 +11,9 @@ from proxmesh.method.iterate import Iterate
 from proxmesh.method.layout import Layout
 from proxmesh.method.logbook import Logbook
 from proxmesh.method.measures import Gauge, Sizes
+from proxmesh.method.plain import Record, pack, unpack
 from proxmesh.method.settings import Settings
-from proxmesh.method.sums import Exchanges, Record, Sum, Tree, pack, unpack
+from proxmesh.method.sums import Exchanges, Sum, Tree
 from proxmesh.operators.penalty import EXACT, Array, Penalty
 
 Pause = Callable[[Sum], Exchanges]

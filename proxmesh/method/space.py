@@ -7,7 +7,7 @@ from typing import Any
 
 from proxmesh.errors import InputError
 from proxmesh.method.agents import Agents, blaming
-from proxmesh.method.sums import Record
+from proxmesh.method.plain import Record
 from proxmesh.operators.base import Operator
 from proxmesh.operators.penalty import Shape
 

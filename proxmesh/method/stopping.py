@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.method.measures import Gauge, Sizes
-from proxmesh.method.sums import Record
+from proxmesh.method.plain import Record
 from proxmesh.operators.penalty import Array
 
 _ROUNDING = 1e-13

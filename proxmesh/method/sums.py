@@ -1,6 +1,5 @@
 """Sums over all agents, carried up and down the blocks' spanning tree inside the round messages."""
 
-import sys
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,15 +7,8 @@ from typing import Any
 import numpy as np
 
 from proxmesh.method.layout import Layout
-from proxmesh.operators.penalty import Array
+from proxmesh.method.plain import Buffer, Record, pack, unpack
 
-_LONG_BYTES = 2**16
-_LITTLE_ENDIAN = sys.byteorder == "little"
-
-Record = dict[str, Any]
-"""Float arrays and plain data by name."""
-
-Buffer = bytes | memoryview
 Rows = dict[int, Buffer]
 """By peer, in ascending order."""
 Outgoing = Rows | Buffer
@@ -25,31 +17,8 @@ Exchanges = Generator[Outgoing, Rows, Any]
 """A part of a run. It yields the rows for the peers, and is resumed with the rows that they sent."""
 
 
-def to_wire(rows: Array) -> Buffer:
-    """Little-endian float64. A long array is not copied, so it must not change until it has been sent."""
-    if rows.nbytes < _LONG_BYTES and _LITTLE_ENDIAN:
-        return rows.tobytes()
-    return np.ascontiguousarray(rows, "<f8").ravel().view(np.uint8).data
-
-
 def add(first: Record, second: Record) -> Record:
     return {name: value + second[name] for name, value in first.items()}
-
-
-def pack(record: Record) -> list[Any]:
-    """A record as plain data: its arrays as shape and little-endian bytes, then the rest."""
-    arrays, rest = {}, {}
-    for name, value in record.items():
-        if isinstance(value, np.ndarray):
-            arrays[name] = [list(value.shape), to_wire(value.astype(float, copy=False))]
-        else:
-            rest[name] = value
-    return [arrays, rest]
-
-
-def unpack(plain: list[Any]) -> Record:
-    arrays, rest = plain
-    return rest | {name: np.frombuffer(data, "<f8").reshape(shape) for name, (shape, data) in arrays.items()}
 
 
 @dataclass

@@ -14,8 +14,9 @@ from proxmesh.method.iterate import Iterate
 from proxmesh.method.layout import Layout
 from proxmesh.method.measures import Gauge
 from proxmesh.method.metric import normalised
+from proxmesh.method.plain import Record
 from proxmesh.method.settings import Settings
-from proxmesh.method.sums import Record, Sum, Tree
+from proxmesh.method.sums import Sum, Tree
 from proxmesh.operators.penalty import Array, Penalty
 
 _SAMPLES = 20

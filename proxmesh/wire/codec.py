@@ -10,6 +10,7 @@ import msgpack
 import numpy as np
 
 from proxmesh.method.layout import Layout
+from proxmesh.method.plain import pack_array
 from proxmesh.method.reports import CHECK_COLUMNS, ROUND_COLUMNS, STATUSES, Log, Outcome
 from proxmesh.method.settings import Settings
 from proxmesh.wire import steps
@@ -61,7 +62,7 @@ def to_plain(value: Any) -> Any:
     if isinstance(value, range):
         return [value.start, value.stop]
     if isinstance(value, np.ndarray):
-        return [list(value.shape), value.astype("<f8", copy=False).tobytes()]
+        return pack_array(value)
     if isinstance(value, Layout):
         return value.to_plain()
     if isinstance(value, Settings):
