@@ -61,7 +61,7 @@ class Engine:
     def start(self, machine: Synchroniser) -> None:
         """Run this machine, in place of any other."""
         contacts = machine.plan.contacts
-        reserve_files(4 * len(contacts), f"a node with {len(contacts)} neighbours")
+        reserve_files(6 * len(contacts), f"a node with {len(contacts)} neighbours")
         self._peer_keys = {contact.first: contact.key for contact in contacts}
         self._listener.admit(set(self._peer_keys.values()))
         self.machine, self._chore = machine, None

@@ -38,9 +38,9 @@ class Lane:
         self._sources, self._sinks = [], []
         for first, step in machine.lend().items():
             channel = mesh.channels[first]
-            assert channel.socket
+            assert channel.inbound
             theirs = Step(step.token, first, step.pinned, step.epoch, step.incarnation, 0, None)
-            receive: Callable[[], Any] = partial(_view, channel.socket) if self._long else channel.socket.recv
+            receive: Callable[[], Any] = partial(_view, channel.inbound) if self._long else channel.inbound.recv
             self._sources.append((first, receive, steps.head(theirs)))
             self._sinks.append((first, channel.send, steps.head(step)))
         self._exchange, self._inbox = machine.arrivals()
@@ -77,7 +77,7 @@ class Lane:
                 except UNPACKING_ERRORS:
                     pass
                 self.solved, self._inbox = False, inbox
-                self.unexpected = [] if data is None else [(mesh.channels[first].key, data)]
+                self.unexpected = [(mesh.channels[first].key, data)] if data else []
                 return
 
             mesh.held, began = False, clock()

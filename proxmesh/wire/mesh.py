@@ -2,7 +2,7 @@
 
 Two neighbours dial each other, and each sends back along the connection that the other opened. So a node receives from
 each neighbour on a socket of its own and can sleep on the one that it lacks, where the listener would wake it for
-every message. Where such a connection is missing, the sender's own stands in.
+every message. Where such a connection is missing, the sender's own stands in. docs/protocol.md has the rules.
 """
 
 import os
@@ -18,7 +18,7 @@ from zmq import COPY_THRESHOLD
 from proxmesh.wire.address import Address
 from proxmesh.wire.keys import Keys
 from proxmesh.wire.messages import MOST_BYTES, Plan
-from proxmesh.wire.sockets import NO_WAIT, Link, Listener
+from proxmesh.wire.sockets import LINGER_MS, NO_WAIT, Link, Listener
 from proxmesh.wire.waking import TICK, Alarm
 
 Received = list[tuple[str, bytes | memoryview]]
@@ -49,13 +49,18 @@ class Channel(Link):
         self._answer: Callable[..., Any] = MethodType(zmq.backend.Socket.send, listener.socket)
         self.route = b""
         """The neighbour's connection, if it has one and reads from it."""
+        self.inbound: zmq.Socket | None = None
+        """This node's connection on which the neighbour last spoke. It outlasts a redial, as silence on it may only
+        mean that a large message is on its way."""
         self.answering = False
-        """The neighbour's last message came along this node's connection."""
+        """The neighbour's last message came along `inbound`."""
         self.bytes_sent = self.largest = 0
 
     def dial(self, address: Address) -> None:
-        """Either connection may be the broken one, so the new one carries both directions at first."""
-        self.route, self.answering = b"", False
+        """The way back may be what is broken, so the new connection takes this node's messages at first."""
+        self.route = b""
+        if self.socket is self.inbound:
+            self.socket = None
         super().dial(address)
 
     def send(self, data: bytes) -> None:
@@ -75,12 +80,29 @@ class Channel(Link):
                     return
                 if error.errno != zmq.EHOSTUNREACH:
                     raise
+            self.route = b""
         super().send(data)
 
-    def remind(self) -> None:
-        """Show the neighbour this node's connection."""
-        if self.socket:
-            super().send(b"")
+    def called(self, route: bytes, empty: bool) -> None:
+        """A frame has come along a connection that the neighbour opened. An empty one only shows that connection."""
+        if not self.route:  # A change of route would let later messages overtake a slow one.
+            self.route = route
+            self.send(b"")
+        if not empty:  # The neighbour knows no connection of this node's.
+            self.answering = False
+            if self.socket:
+                super().send(b"")
+
+    def answered(self, socket: zmq.Socket) -> None:
+        """A frame has come along one of this node's connections."""
+        if self.inbound and self.inbound is not socket:
+            self.inbound.close(0)
+        self.inbound, self.answering = socket, True
+
+    def end(self, linger: int = LINGER_MS) -> None:
+        self.close(linger)
+        if self.inbound:
+            self.inbound.close(0)
 
     def _open(self) -> zmq.Socket:
         dealer = super()._open()
@@ -105,7 +127,7 @@ class Mesh:
     def follow(self, plan: Plan) -> None:
         """Make the channels of this plan, in place of any others."""
         for channel in self.channels.values():
-            channel.close(0)
+            channel.end(0)
         own = _caller(plan.token, plan.layout.agents.start)
         self.plan, self.channels = plan, {}
         for first, _, key in plan.contacts:
@@ -119,15 +141,17 @@ class Mesh:
 
     def receive(self, wait: bool) -> Received:
         """A message from each socket that has one."""
-        channels = {channel.socket: channel for channel in self.channels.values() if channel.socket}
+        # The older connection first, since a frame on the newer one closes it.
+        channels = {socket: each for each in self.channels.values() for socket in (each.inbound, each.socket) if socket}
         poller = zmq.Poller()
         for source in (self._bell, self._listener.socket, *channels):
             poller.register(source, zmq.POLLIN)
         received: Received = []
         for source, _ in poller.poll(None if wait else 0):
             if channel := channels.get(source):
-                channel.answering = True
-                received.append((channel.key, source.recv(NO_WAIT, copy=False).buffer))
+                if data := source.recv(NO_WAIT, copy=False).buffer:
+                    received.append((channel.key, data))
+                channel.answered(source)
             elif source == self._bell:
                 os.read(self._bell, 4096)
             elif call := self._listener.receive():
@@ -136,7 +160,7 @@ class Mesh:
 
     def close(self) -> None:
         for channel in self.channels.values():
-            channel.close()
+            channel.end()
         self._listener.close()
         os.close(self._bell)
         os.close(self._rope)
@@ -144,9 +168,7 @@ class Mesh:
     def _take_call(self, route: bytes, key: str, data: memoryview) -> Received:
         channel = self._callers.get(route[:-_NONCE_BYTES])
         if channel and channel.key == key:
-            channel.route = route
+            channel.called(route, not data)
             if not data:
                 return []
-            channel.answering = False
-            channel.remind()
         return [(key, data)]

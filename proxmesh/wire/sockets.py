@@ -16,7 +16,7 @@ from proxmesh.wire.waking import Alarm, Errand, require_posix
 
 QUEUE = 64
 """The most messages that wait in each direction of a connection."""
-_LINGER_MS = 500
+LINGER_MS = 500
 NO_WAIT = int(zmq.DONTWAIT)  # Arithmetic on the enum would cost more than the call.
 
 
@@ -24,7 +24,7 @@ def new_context() -> zmq.Context:
     """End it with `destroy`, which waits a moment for messages that are still queued."""
     context: zmq.Context = zmq.Context()
     context.set(zmq.MAX_SOCKETS, 8192)
-    context.linger = _LINGER_MS
+    context.linger = LINGER_MS
     context.maxmsgsize = MOST_BYTES
     context.sndhwm = context.rcvhwm = QUEUE
     return context
@@ -154,7 +154,7 @@ class Link:
         with suppress(zmq.Again):
             self.socket.send(data, NO_WAIT, len(data) < zmq.COPY_THRESHOLD)
 
-    def close(self, linger: int = _LINGER_MS) -> None:
+    def close(self, linger: int = LINGER_MS) -> None:
         if self.socket:
             self.socket.close(linger)
             self.socket = None

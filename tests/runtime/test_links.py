@@ -67,7 +67,7 @@ def test_lanes_carry_a_healthy_run_and_lose_no_step_when_they_are_cut_short(
     sent, send = Counter(), Channel.send
 
     def counting(channel, data):
-        if isinstance(message := decode(data), Step) and message.exchange > 20:
+        if data and isinstance(message := decode(data), Step) and message.exchange > 20:
             sent[channel, message.exchange] += 1
         send(channel, data)
 
