@@ -2,7 +2,7 @@
 
 In a healthy run the next message from each neighbour is its next step, and all of that but the payload is known
 beforehand. A lane checks for just that, and leaves anything else to the synchroniser. Going through the synchroniser
-would cost a small problem twice what the method does.
+would cost a small problem more than the method does.
 """
 
 import threading
