@@ -79,7 +79,10 @@ class Engine:
             machine.now = now  # Every neighbour has just been heard and answered, so nothing else can be due.
             return
         if free := self._claim():
-            self._read_dry(machine)
+            for _ in range(QUEUE):
+                if not (received := self._mesh.receive(wait=False)):
+                    break
+                self._deliver(machine, received)
         machine.tick(now)
         if free:
             self._flush(machine)
@@ -143,7 +146,9 @@ class Engine:
                     if machine and mesh.held:
                         self._flush(machine)
                     return
-                job = self._turn(machine, worked is machine, received, bool(lane))
+                if lane:
+                    received += mesh.calls()  # A lane does not look there.
+                job = self._turn(machine, worked is machine, received)
                 if machine.done:
                     return
                 mesh.held = job is None
@@ -158,14 +163,12 @@ class Engine:
             else:
                 received, worked = mesh.receive(wait=True), None
 
-    def _turn(self, machine: Synchroniser, worked: bool, received: Received, behind: bool) -> Callable[[], None] | None:
-        """Give the machine what has happened, and get its next job. `behind` if sockets have gone unread."""
+    def _turn(self, machine: Synchroniser, worked: bool, received: Received) -> Callable[[], None] | None:
+        """Give the machine what has happened, and get its next job."""
         if worked:
             machine.complete()
         self._deliver(machine, received)
         self._flush(machine)
-        if behind:
-            self._read_dry(machine)
         if self._chore:
             self._chore()
             self._chore = None
@@ -188,13 +191,6 @@ class Engine:
         except BaseException as error:  # What the block lets through: sys.exit() in a prox, or a lack of memory.
             with self.lock:
                 machine.end(ending("failed", f"{name_agents(machine.plan.layout.agents)} raised {error!r:.300}"))
-
-    def _read_dry(self, machine: Synchroniser) -> None:
-        for _ in range(QUEUE):
-            if not (received := self._mesh.receive(wait=False)):
-                break
-            self._deliver(machine, received)
-        self._flush(machine)
 
     def _deliver(self, machine: Synchroniser, received: Received) -> None:
         for key, data in received:

@@ -17,6 +17,9 @@ from proxmesh.wire.endings import GRACE_SECONDS, RESUMABLE, SILENT_SECONDS, STAR
 from proxmesh.wire.messages import Between, Culprit, Goodbye, Plan, Pulse, Step
 
 _MOST_CULPRITS = 12
+_MOST_NEWS = 12
+"""Pulses that may pass on a change of culprits between two regular ones. In a dense graph on a busy machine each would
+set off many more, and hold up the very nodes that are awaited."""
 
 
 class Synchroniser:
@@ -55,6 +58,7 @@ class Synchroniser:
         self._ended = now
         self._patience = max(plan.settings.stall_timeout, 1.0)
         self._pulse_seconds = min(self._patience / 4, 1.0)
+        self._news, self._news_since = 0, now
         self._exchange, self._must_begin = 0, True
         self._closings: int | None = None
         """How many closing exchanges are done; None before the block has an outcome."""
@@ -287,8 +291,12 @@ class Synchroniser:
         culprits = sorted(found, key=lambda culprit: (culprit.agents.start, culprit.solving))[:_MOST_CULPRITS]
         if culprits != self.culprits:
             self.culprits = culprits
+            if self.now - self._news_since >= self._pulse_seconds:
+                self._news, self._news_since = 0, self.now
             for first, peer in self.neighbours.items():
-                if culprits and self._exchange in peer.inbox:  # Only those who are ahead can be waiting for this node.
+                # Only those who are ahead can be waiting for this node.
+                if culprits and self._exchange in peer.inbox and self._news < _MOST_NEWS:
+                    self._news += 1
                     self._pulse(first)
 
     def _silence(self, peer: Neighbour) -> float:

@@ -18,7 +18,7 @@ from zmq import COPY_THRESHOLD
 from proxmesh.wire.address import Address
 from proxmesh.wire.keys import Keys
 from proxmesh.wire.messages import MOST_BYTES, Plan
-from proxmesh.wire.sockets import LINGER_MS, NO_WAIT, Link, Listener
+from proxmesh.wire.sockets import LINGER_MS, NO_WAIT, QUEUE, Link, Listener
 from proxmesh.wire.waking import TICK, Alarm
 
 Received = list[tuple[str, bytes | memoryview]]
@@ -140,7 +140,7 @@ class Mesh:
             os.write(self._rope, b"\0")
 
     def receive(self, wait: bool) -> Received:
-        """A message from each socket that has one."""
+        """Some of the messages that have come, from every socket that has any."""
         # The older connection first, since a frame on the newer one closes it.
         channels = {socket: each for each in self.channels.values() for socket in (each.inbound, each.socket) if socket}
         poller = zmq.Poller()
@@ -154,8 +154,23 @@ class Mesh:
                 channel.answered(source)
             elif source == self._bell:
                 os.read(self._bell, 4096)
-            elif call := self._listener.receive():
-                received += self._take_call(*call)
+            else:
+                received += self.calls()
+        return received
+
+    def calls(self) -> Received:
+        """The messages that wait at the listener."""
+        received: Received = []
+        for _ in range(QUEUE):
+            if not (call := self._listener.receive()):
+                break
+            route, key, data = call
+            channel = self._callers.get(route[:-_NONCE_BYTES])
+            if channel and channel.key == key:
+                channel.called(route, not data)
+                if not data:
+                    continue
+            received.append((key, data))
         return received
 
     def close(self) -> None:
@@ -164,11 +179,3 @@ class Mesh:
         self._listener.close()
         os.close(self._bell)
         os.close(self._rope)
-
-    def _take_call(self, route: bytes, key: str, data: memoryview) -> Received:
-        channel = self._callers.get(route[:-_NONCE_BYTES])
-        if channel and channel.key == key:
-            channel.called(route, not data)
-            if not data:
-                return []
-        return [(key, data)]

@@ -1,6 +1,7 @@
 """The synchroniser without I/O: seeded fault schedules, then one fault at a time."""
 
 import random
+from collections import Counter
 from functools import cache
 
 import numpy as np
@@ -9,7 +10,7 @@ import pytest
 import proxmesh as pm
 from proxmesh.node.voice import Voice
 from proxmesh.wire.endings import ending
-from proxmesh.wire.messages import Culprit, Step
+from proxmesh.wire.messages import Culprit, Pulse, Step
 from tests.runtime.world import World
 
 SHAPES = [
@@ -175,3 +176,19 @@ def test_messages_of_another_run_or_of_no_shape_are_counted_and_change_nothing()
     world.run()
     assert (machine.dropped, machine.epoch) == (3, 0)
     assert world.hosts[0].results[-1].z.tolist() == calm.hosts[0].results[-1].z.tolist()
+
+
+def test_news_of_culprits_is_no_flood_in_a_dense_graph():
+    world, pulses = World("complete", (1,) * 16, tolerance=0, delay=0.05, **PLAIN), Counter()
+    deliver = world._deliver
+
+    def counting(first, address, message):
+        pulses[message.sender] += isinstance(message, Pulse) and world.now > 1
+        deliver(first, address, message)
+
+    world._deliver = counting
+    for first in world.hosts:
+        world.at(0.0 if first < 8 else 2.0 + 0.25 * first, world.start, first)
+    world.run(until=6)
+    regular, news = 5 * 15, 5 * 12
+    assert regular / 2 < max(pulses.values()) <= regular + news
