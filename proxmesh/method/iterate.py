@@ -37,8 +37,9 @@ def _distinct(numbers: Indices) -> Indices:
 
 def _matrix(rows: list[Indices], columns: list[Indices], weights: list[Array], shape: tuple[int, int]) -> Any:
     """Dense where that is faster, which also spares a node the import of SciPy. Rows beyond `shape` are left out."""
-    kept = np.concatenate(rows) < shape[0]
-    row, column, weight = np.concatenate(rows)[kept], np.concatenate(columns)[kept], np.concatenate(weights)[kept]
+    row = np.concatenate(rows)
+    kept = row < shape[0]
+    row, column, weight = row[kept], np.concatenate(columns)[kept], np.concatenate(weights)[kept]
     if shape[0] * shape[1] <= _DENSE_ENTRIES:
         matrix = np.zeros(shape)
         np.add.at(matrix, (row, column), weight)

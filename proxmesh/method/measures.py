@@ -65,13 +65,13 @@ class Gauge:
     def measure(self, steps: Steps) -> Record:
         """A block's part of the sums."""
         z, forces = steps.z, steps.forces()
-        mean = z[0] if len(z) == 1 else _total(z) / len(z)
+        mean = _total(z) / len(z)
         sums = np.zeros((5, len(self._starts)))
         if len(z) > 1:
             deviations = z - mean
             sums[:2] = self.positions(deviations), self.by_group(deviations * deviations)
         sums[2:] = self.forces(forces), self.forces(steps.penalty.force(mean)) * len(z), self.by_group(forces * z)
-        stepped = int(np.count_nonzero(steps.points != z) > 0)
+        stepped = int((steps.points != z).any())
         part = {"count": len(z), "mean": mean, "force": _total(forces), "sums": sums, "stepped": stepped}
         if self.space.shared is Shape.SCALAR:
             part["force_squares"] = _total(forces * forces)

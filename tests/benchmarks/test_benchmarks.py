@@ -2,7 +2,6 @@
 
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,8 +10,7 @@ import proxmesh as pm
 from benchmarks.problems import Charging
 from benchmarks.rows import HEADER, Row
 from proxmesh.problem import load_problem
-
-ROOT = Path(__file__).parents[2]
+from tests.support import ROOT
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the benchmarks read /proc")
