@@ -18,6 +18,7 @@ from proxmesh.method.constants import (
     PENALTY_RANGE,
     PRIOR,
     SMALLEST_CHANGE,
+    UNEASED,
     UNMOVED,
 )
 from proxmesh.method.space import Space
@@ -52,7 +53,7 @@ class Urgency:
         """From a window's squared travels in the norm of the penalty `weight`. One where there is no hurry."""
         side = 1.0 * (duals > ONE_SIDED * z) - (z > ONE_SIDED * duals)
         residual = np.where(side > 0, duals / weight, z * weight)  # The squared spread, or the squared imbalance.
-        stuck = (side != 0) & (side == self._side) & (residual > UNMOVED * self._residual)
+        stuck = (side != 0) & (side == self._side) & (residual > np.where(side > 0, UNMOVED, UNEASED) * self._residual)
         self._side, self._residual, self._windows = side, residual, (self._windows + 1) * stuck
         most = 1 + damping * (LARGEST_CHANGE - 1)
         factors = np.where(stuck, most, 1.0)
@@ -79,7 +80,15 @@ def rebalanced(
             return None
         weight = diagonal if z.ndim == 1 else penalty.matrix(space.size)
     extra = np.where(calm, 1.0, urgent * diagonal / _diagonal(weight))
-    return normalised(bounded(weight * (extra if weight.ndim == 1 else np.sqrt(np.outer(extra, extra)))))
+    if weight.ndim == 1:
+        return normalised(bounded(weight * extra))
+    # A matrix may be too soft along the duals' way alone. Scaling it up would leave it so, and freeze the other ways.
+    stiffer, softer = np.maximum(extra - 1, 0), np.minimum(extra, 1)
+    if stiffer.any():
+        way = duals * np.outer(stiffer > 0, stiffer > 0)
+        share = min((weight * way).sum() / (weight.diagonal() @ way.diagonal()), 1.0)
+        weight = weight + np.diag(stiffer * max(share, 0.0) * weight.diagonal())
+    return normalised(bounded(weight * np.sqrt(np.outer(softer, softer))))
 
 
 def _diagonal(square: Array) -> Array:
@@ -101,6 +110,9 @@ def _balanced(z: Array, duals: Array, penalty: Penalty, space: Space, damping: f
         links[: space.variables, : space.variables] = 1
         root = np.linalg.cholesky(penalty.matrix(space.size))
         z, duals = (root.T @ (moment * links) @ root for moment in (z, duals))
+        if not 0 < (size := np.trace(z + duals)) < np.inf:
+            return None
+        z, duals = z / size, duals / size
         added = priors(np.diag(z).mean(), np.diag(duals).mean())
         z, duals = z + added[0] * np.eye(space.size), duals + added[1] * np.eye(space.size)
         half = _spectral(z, np.sqrt)

@@ -188,7 +188,7 @@ class Block:
         self._start, self.sequence, self._completed = Start(), epoch.start.sequence, epoch.start.completed
         number = self.round = min(self._completed, settings.max_rounds - 1)
         agents, penalties, iteration, tuner = epoch.agents, epoch.penalties, epoch.penalties.round, epoch.tuner
-        termination = Termination(settings, epoch.space, agents, self._sums, log)
+        termination = Termination(settings, epoch, self._sums, log)
         log.follow(agents.holdings, iteration.own, epoch.space.labels, number + 1)
         z, prompt = iteration.own.copy(), epoch.unchanged
         yield b""  # So that no call of `advance` holds both set-up and a round, and the first round can be timed.
@@ -206,13 +206,13 @@ class Block:
             if (suspects is not None or prompt) and (
                 verdict := (yield from termination.audit(number, steps, iteration, suspects or []))
             ):
-                return verdict
+                if isinstance(verdict, Verdict):
+                    return verdict
+                penalties.restart(verdict)
+                tuner.restart()
             prompt = False
             if self._early:
-                # An audit that can pass nothing, in what it takes for the last round, only measures.
-                last = Termination(replace(settings, tolerance=0, max_rounds=1), epoch.space, agents, self._sums, log)
-                if verdict := (yield from last.audit(number, steps, iteration, [])):
-                    return verdict._replace(status=self._early[0], message=self._early[1])
+                return (yield from termination.measured(number, steps, *self._early))
         raise AssertionError("the schedule of accuracies has no end")
 
     def _fall_back(self, verdict: Verdict) -> Outcome:

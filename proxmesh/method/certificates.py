@@ -69,16 +69,24 @@ class Rest:
         self.until = 0
         """The round up to which they rest."""
         self._doubts, self._next, self._roughness = 0, 0, np.inf
+        self._speed = 0.0
+        """Of the drift at the last doubt, squared, if the penalties were resting and its way was clear."""
 
     def doubt(self, number: int, reading: Reading, wait: int) -> None:
         """Call when probes did not bear out a suspicion. The next can come after `wait` rounds."""
         before, self._roughness = self._roughness, min(residual(reading, status) for status in VALUES_RUN)
+        resting, speed = number < self.until, float((reading.sizes.spread + reading.sizes.imbalance).sum())
+        clear = resting and self._roughness < thresholds.CLEAR_WAY
+        slowing, self._speed = clear and speed < thresholds.SLOWER * self._speed, speed * clear
+        if slowing:  # A run with no solution would keep its speed.
+            self.until, self._next = 0, thresholds.UNREST * number
+            return
         if self._roughness <= thresholds.EXACT_WAY:  # It proves nothing, so the penalties are to blame.
             self.until = 0
             return
         self._doubts += 1
         begins = self._doubts >= thresholds.DOUBTS and number >= self._next
-        if begins or (number < self.until and self._roughness < thresholds.SMOOTHER * before):
+        if begins or (resting and self._roughness < thresholds.SMOOTHER * before):
             self.until = number + thresholds.REST * wait
             self._next = self.until + thresholds.UNREST * wait
 
@@ -202,5 +210,5 @@ def _descent(far: Totals, runs: NDArray[np.bool_]) -> Array:
 def _bends(probes: Probes, ray: Ray) -> Exchanges[list[float]]:
     """The squares of the ray's values and of its forces, in the norm of the curvature that the operators state."""
     stated, values = probes.stated_curvature(), probes.agents.holdings.copies(ray.values)
-    across = np.divide(ray.forces * ray.forces, stated, out=np.zeros_like(stated), where=stated > 0)
+    across = ray.forces * ray.forces / probes.curvature()
     return probes.added((stated * values * values).sum(), across.sum())

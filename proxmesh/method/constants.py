@@ -40,6 +40,8 @@ ONE_SIDED = 1e3
 """A coordinate's travel is one-sided if its square in z is this many times that in the duals, or the reverse."""
 UNMOVED = 0.05
 """A squared residual that keeps this share of itself has not answered to a change of penalty."""
+UNEASED = 1e-4
+"""The same where z does the travel. Down a steep cost the imbalance does fall, but z grows far too slowly."""
 MOST_SQUARINGS = 2
 """While both hold, the change grows from LARGEST_CHANGE by squaring, at most this often."""
 PENALTY_RANGE = 1e60

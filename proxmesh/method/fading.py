@@ -51,9 +51,7 @@ class Trail:
 def ahead(probes: Probes, earlier: Array, converging: bool) -> Exchanges[tuple[Slope, Array]]:
     """What the cost does further along the way from the `earlier` copies to the present ones, and that way."""
     totals = probes.totals
-    before = probes.sums.by_coordinate(probes.agents.holdings.total(earlier)[None] / totals.holders, shared=1)
-    yield from probes.sums.pause(coordinates=True)
-    travel = (totals.mean - before.rows[0]) * ~totals.multiplier
+    travel = (totals.mean - (yield from _mean(probes, earlier))) * ~totals.multiplier
     position = thresholds.FIRST_OF_POSITION * totals.mean * ~totals.multiplier
     ways = [(thresholds.FIRST_OF_TRAVEL * travel * (np.abs(travel) > thresholds.AT_REST * totals.z), True)]
     if not converging:
@@ -63,6 +61,13 @@ def ahead(probes: Probes, earlier: Array, converging: bool) -> Exchanges[tuple[S
         if (slope := (yield from _follow(probes, way, lasting))) is Slope.NEVER_ENDS:
             break
     return slope, way
+
+
+def _mean(probes: Probes, copies: Array) -> Exchanges[Array]:
+    """Over each coordinate's holders."""
+    summed = probes.sums.by_coordinate(probes.agents.holdings.total(copies)[None] / probes.totals.holders, shared=1)
+    yield from probes.sums.pause(coordinates=True)
+    return summed.rows[0]
 
 
 def _follow(probes: Probes, way: Array, lasting: bool) -> Exchanges[Slope]:
@@ -82,7 +87,7 @@ def _follow(probes: Probes, way: Array, lasting: bool) -> Exchanges[Slope]:
     last, expected, steady = first, thresholds.FIRST_DROP * first, thresholds.STEADY
     distance, stride, kept, faded, eased = 1.0, 2.0, 0.0, False, 1.0
     while distance <= thresholds.HORIZON:
-        slope, noise, failed = yield from _slope(probes, way, forces, distance, softening * eased / distance)
+        (slope, noise, failed), found = yield from _slope(probes, way, forces, distance, softening * eased / distance)
         if distance == 1 and (failed or not slope < -noise):
             return Slope.ENDS_HERE
         if failed:
@@ -98,21 +103,27 @@ def _follow(probes: Probes, way: Array, lasting: bool) -> Exchanges[Slope]:
             stride = 16.0 if distance > 2 and abs(kept - before) < thresholds.POWER_LAW * kept * (1 - kept) else 2.0
             square = kept * kept  # What an exponential keeps over the next doubling, which is twice as long.
             last, expected = slope, slope * (square * square if stride > 2 else square if distance > 1 else kept)
-            eased = last / first if stride > 2 else eased  # Or a slight tilt would stay hidden in the steps' rounding.
+            if stride > 2:  # Softer steps, or a slight tilt would stay hidden in their rounding.
+                eased = last / first
+                if lasting:  # What has faded of the first forces would throw such steps far off.
+                    forces = np.where(copies(moving), found - copies((yield from _mean(probes, found))), forces)
             steady = max(steady * steady, thresholds.STEADY_LATER)
         distance *= stride
     return Slope.NEVER_ENDS
 
 
-def _slope(probes: Probes, way: Array, balanced: Array, distance: float, softening: float) -> Exchanges[list[float]]:
-    """The slope along `way`, a bound on its rounding error, and the number of blocks that could not step."""
+def _slope(
+    probes: Probes, way: Array, balanced: Array, distance: float, softening: float
+) -> Exchanges[tuple[list[float], Array]]:
+    """The slope along `way`, a bound on its rounding error and the number of blocks that could not step; and the
+    block's forces there."""
     steps, totals, copies, moving = probes.steps, probes.totals, probes.agents.holdings.copies, way != 0
     penalty = probes.penalty(moving, softening * totals.weight, np.min)
     z = np.where(copies(moving), copies(totals.mean + distance * way), steps.z)
     probed = probes.step(z, balanced, penalty)
     if probed is None:
-        return (yield from probes.added(0, 0, 1))
+        return (yield from probes.added(0, 0, 1)), balanced
     forces = probed.forces()
     unresolved = np.abs(forces - penalty.force(probed.points - probed.z))
     noise = unresolved + thresholds.STEP_ROUNDING * penalty.force(np.abs(probed.points) + np.abs(z))
-    return (yield from probes.added((forces * copies(way)).sum(), (noise * copies(np.abs(way))).sum(), 0))
+    return (yield from probes.added((forces * copies(way)).sum(), (noise * copies(np.abs(way))).sum(), 0)), forces

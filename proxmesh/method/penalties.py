@@ -11,10 +11,11 @@ from proxmesh.method.agents import Agents
 from proxmesh.method.checkpoint import Checkpoint
 from proxmesh.method.holdings import Holdings
 from proxmesh.method.layout import Layout
+from proxmesh.method.restart import Restart
 from proxmesh.method.round import Coefficients, Round
 from proxmesh.method.settings import Settings
 from proxmesh.method.space import Space
-from proxmesh.operators.penalty import Array, Penalty, normalised
+from proxmesh.operators.penalty import Array, Penalty, Shape, normalised
 
 
 class Change(NamedTuple):
@@ -50,6 +51,22 @@ class Penalties(ABC):
     @abstractmethod
     def adapt(self, change: Change | None, damping: float, states: Sequence[Array]) -> None:
         """Act at the end of a window. The duals of `states` keep their forces."""
+
+    def restart(self, restart: Restart) -> None:
+        """Drop each coordinate's values or its forces. Both ends of a link know the same of it."""
+        iteration, holdings = self.round, self.round.holdings
+        if holdings.coordinates is None:
+            values = forces = restart.values
+        else:
+            forces, values = restart.values[holdings.carried, None], np.zeros((holdings.known, 1), dtype=bool)
+            values[: holdings.own, 0], values[holdings.ends] = holdings.copies(restart.values), forces[:, None]
+        iteration.z *= ~values
+        iteration.duals *= forces
+        self._rescale(restart.factors)
+
+    @abstractmethod
+    def _rescale(self, factors: Array) -> None:
+        """Multiply each coordinate's penalty, by arithmetic that rounds alike on every machine."""
 
     @abstractmethod
     def remembered(self, checkpoint: Checkpoint) -> Checkpoint:
@@ -97,6 +114,20 @@ class CommonPenalty(Penalties):
             for state in states:
                 balance.convert(state[self.round.holdings.known :], change.transfer)
 
+    def _rescale(self, factors: Array) -> None:
+        if not self._adapts or (factors == 1).all():
+            return
+        alpha, metric = self.common.alpha, self.common.metric
+        if self._space.shape is Shape.SCALAR:
+            factors = factors.min(keepdims=True)
+            alpha /= float(factors[0])
+        elif metric is None or metric.ndim == 1:
+            metric = factors if metric is None else metric * factors
+        else:
+            metric = metric * np.sqrt(np.outer(factors, factors))
+        self.common = self.step = Penalty(alpha, metric)
+        self.round.duals /= factors
+
     def remembered(self, checkpoint: Checkpoint) -> Checkpoint:
         return checkpoint._replace(alpha=self.common.alpha, metric=self.common.metric)
 
@@ -126,6 +157,11 @@ class LinkPenalties(Penalties):
 
     def restore(self, links: Array) -> None:
         self.round.reweigh(self._coefficients(links))
+
+    def _rescale(self, factors: Array) -> None:
+        holdings = self.round.holdings
+        self._lone = self._lone * holdings.copies(factors)
+        self.restore(balance.bounded(self.round.coefficients.correction * factors[holdings.carried]))
 
     def observe(self, later: Array, earlier: Array, rounds: int) -> None:
         self._travel = self.round.travel(later, earlier, rounds)

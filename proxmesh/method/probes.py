@@ -27,6 +27,8 @@ class Probes:
     tally: Tally
     steps: Steps
     totals: Totals
+    first: Penalty
+    """That of the epoch's first round."""
 
     def penalty(self, chosen: NDArray[np.bool_], weights: Array, pick: Callable[[Array], float]) -> Penalty:
         """These weights on the `chosen` coordinates. An agent that holds none keeps its own, and its factorisation."""
@@ -52,6 +54,11 @@ class Probes:
             if stated is not None and np.isfinite(stated).all():
                 found[place] = stated if stated.ndim == 1 else stated.diagonal()
         return found
+
+    def curvature(self) -> Array:
+        """The same, with the first penalty where an operator states none."""
+        stated = self.stated_curvature()
+        return np.where(stated > 0, stated, self.first.diagonal(stated.shape[1]))
 
     def added(self, *numbers: float) -> Exchanges[list[float]]:
         """The network's sum of each."""

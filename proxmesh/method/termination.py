@@ -7,15 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.method import certificates, diagnosis, fading, stopping, thresholds
-from proxmesh.method.agents import Agents, Steps, added
+from proxmesh.method import certificates, confirmation, diagnosis, fading, stopping, thresholds
+from proxmesh.method.agents import Steps, added
+from proxmesh.method.epoch import Epoch
 from proxmesh.method.fading import Slope, Trail
 from proxmesh.method.log_buffer import LogBuffer
 from proxmesh.method.probes import Probes
 from proxmesh.method.reports import CHECK_COLUMNS
+from proxmesh.method.restart import Restart, Restarts
 from proxmesh.method.round import Round
 from proxmesh.method.settings import Settings
-from proxmesh.method.space import Space
 from proxmesh.method.stopping import Errors, Reading
 from proxmesh.method.sums import Exchanges, NetworkSum, Sums
 from proxmesh.method.totals import MAXIMA, Tally
@@ -65,7 +66,8 @@ class Termination:
     """Checks ride along with the rounds and come back late. One that looks final only calls for an audit: the rounds
     pause, and the iterates that the agents then hold are tested. So a status always describes the answer returned."""
 
-    def __init__(self, settings: Settings, space: Space, agents: Agents, sums: Sums, log: LogBuffer) -> None:
+    def __init__(self, settings: Settings, epoch: Epoch, sums: Sums, log: LogBuffer) -> None:
+        space, agents, self._first_penalty = epoch.space, epoch.agents, epoch.penalties.step
         self._settings, self._agents, self._sums, self._log = settings, agents, sums, log
         self._tally, self._delay = Tally(space, agents.holdings), sums.layout.delay
         self._least_interval = thresholds.CHECK_INTERVAL
@@ -76,7 +78,7 @@ class Termination:
         self._next_check = self.due = 0
         """`due` is the next round after which to call `watch`."""
         self._checks: deque[tuple[int, NetworkSum[Reading, Check]]] = deque()
-        self._first_cost = 0.0
+        self._restarts = Restarts()
         self._next_audit = self._refusals = self._next_comparison = self._comparisons = 0
         self._residuals = dict.fromkeys(certificates.VALUES_RUN, np.inf)
         self._work, self._first_energy = 0.0, -1.0
@@ -98,8 +100,8 @@ class Termination:
             self._measure(steps, check, shared=0)
             self._checks.append((number + self._delay, check))
         back = self._checks.popleft()[1].decision if self._checks and number >= self._checks[0][0] else None
-        if back and not self._first_cost:
-            self._first_cost = abs(back.row[CHECK_COLUMNS.index("objective")])
+        if back and not self._restarts.first_cost:
+            self._restarts.first_cost = abs(back.row[CHECK_COLUMNS.index("objective")])
         last = self._settings.max_rounds
         self.due = min(self._next_check, self._checks[0][0] if self._checks else last, last)
         if back:
@@ -160,27 +162,45 @@ class Termination:
         own = Closing(agents.final_sums(steps), self._trail.outward(steps))
         closing = sums.total(own, Closing, lambda total: total, Closing.merge)
         yield from sums.pause(coordinates=True)
-        probes = Probes(agents, sums, self._tally, steps, self._tally.totals(rows, steps.penalty))
+        probes = Probes(agents, sums, self._tally, steps, self._tally.totals(rows, steps.penalty), self._first_penalty)
         return probes, judged.decision, stopping.errors(judged.decision, tolerance), closing.decision
 
-    def audit(self, number: int, steps: Steps, iteration: Round, suspects: list[str]) -> Exchanges[Verdict | None]:
-        """Test the present iterates. Returns the network's verdict, or None if the rounds go on."""
-        settings, sums, tolerance = self._settings, self._sums, self._settings.tolerance
+    def measured(self, number: int, steps: Steps, status: str, message: str) -> Exchanges[Verdict]:
+        """For a run that ends whatever its iterates are: how far off they are."""
         probes, reading, errors, closing = yield from self._summed(steps)
         self._record(number, reading, errors, steps.penalty.alpha)
-        sound = errors.meet(tolerance) and not stopping.inflated(reading, self._first_cost)
-        right = (yield from stopping.confirmed(probes, reading, tolerance)) if sound else None
-        if right is not None and 0 < thresholds.RUN_OFF * self._first_cost < reading.cost:
-            right = right if (yield from stopping.above_rounding(probes, reading, tolerance)) else None
+        return self._verdict(status, message, probes, reading, closing)
+
+    def _verdict(self, status: str, message: str, probes: Probes, reading: Reading, closing: Closing) -> Verdict:
+        known = np.isfinite(reading.objective) and status not in certificates.VALUES_RUN
+        objective, violation = reading.objective if known else None, reading.violation(self._sums.layout.total)
+        return Verdict(status, message, probes.totals.mean, objective, violation, closing.sums)
+
+    def audit(
+        self, number: int, steps: Steps, iteration: Round, suspects: list[str]
+    ) -> Exchanges[Verdict | Restart | None]:
+        """Test the present iterates. Returns the network's verdict, or None if the rounds go on."""
+        settings, tolerance = self._settings, self._settings.tolerance
+        probes, reading, errors, closing = yield from self._summed(steps)
+        self._record(number, reading, errors, steps.penalty.alpha)
+        sound = errors.meet(tolerance)
+        right = (yield from confirmation.confirmed(probes, reading, tolerance)) if sound else None
+        if sound and (restart := (yield from self._restarts.needed(probes, reading, confirmed=right is not None))):
+            if number < settings.max_rounds:
+                self._checks.clear()
+                return restart
+            right = None
+        if right is not None and 0 < thresholds.RUN_OFF * self._restarts.first_cost < reading.cost:
+            right = right if (yield from confirmation.above_rounding(probes, reading, tolerance)) else None
         if right is None and VANISHING in suspects:
-            right, suspects = (yield from stopping.at_origin(probes, tolerance)), []
+            right, suspects = (yield from confirmation.at_origin(probes, tolerance)), []
         elif right is not None:  # A slope that fades passes the test in the end, while z is still on its way.
             moving = closing.outward > thresholds.TRAVELLED * reading.sizes.work[0]
             suspects = [UNATTAINED] if moving else []
         ending = yield from self._judge(probes, reading, right is not None, iteration, suspects)
         if ending and ending[0] == "converged" and right is not None and right is not steps:
             pinned, after, _, pinned_closing = yield from self._summed(right)
-            if stopping.same_cost(reading, after, tolerance):
+            if confirmation.same_cost(reading, after, tolerance):
                 probes, reading, closing = pinned, after, pinned_closing
                 steps.adopt(right)
             else:
@@ -194,9 +214,7 @@ class Termination:
                 self.rest.doubt(number, reading, self._comparison_wait(number))
             self._next_audit = number + min(self._refusals**2, number // thresholds.BACK_OFF_SHARE)
             return None
-        known = np.isfinite(reading.objective) and ending[0] not in certificates.VALUES_RUN
-        objective, violation = reading.objective if known else None, reading.violation(sums.layout.total)
-        return Verdict(*ending, probes.totals.mean, objective, violation, closing.sums)
+        return self._verdict(*ending, probes, reading, closing)
 
     def _judge(
         self, probes: Probes, reading: Reading, passed: bool, iteration: Round, suspects: list[str]

@@ -31,10 +31,18 @@ PIN_REACH, EXACT_PIN = 1e6, 1e24
 """A pin takes a coordinate this many times nearer to zero. The second serves where no cost says what is near enough."""
 OWN_SHARE = 1e-2
 """An objective says nothing of that if the errors make up more than this share of it."""
-ROUNDING_COST = 1e-22
-"""An error whose price is below this share of the cost is rounding."""
-INFLATED = 1e8
-"""Work that exceeds the costs by this factor comes from a penalty that has run away."""
+LEAST_WORK = 1e-6
+"""The work counts as this share of the costs at least, which may all lie in private variables."""
+NOISY, NOISE = 0.1, 1e-26
+"""A variable is rounding if its spread is the first share of its size, and costs the second share of the work."""
+FAR = 1e7
+"""Iterates start again if their work exceeds the costs by this factor, or if either exceeds the objective by it."""
+STIFFEST = 100.0
+"""A step's rounding counts as work too: the square of z in the norm of the penalty, over this."""
+FADED = 1e-4
+"""Work below this share of that square comes from forces that tend to zero, and not from costs that cancel."""
+NEARER = 1e-2
+"""Terms that still cancel are tried again only if the last restart cut them to this share."""
 RUN_OFF = 1e9
 """A cost that has grown by this factor since the first check is also tested against the operators' own rounding."""
 
@@ -53,6 +61,8 @@ REST, UNREST = 3, 4
 """A rest lasts the first of these many comparisons, and the penalties then change for the second."""
 SMOOTHER, EXACT_WAY = 0.3, 1e-10
 """It is prolonged if the drift's relative error has fallen to the first share of itself, and ends at the second."""
+CLEAR_WAY, SLOWER = 1e-2, 0.8
+"""It also ends, for long, if that error is below the first and the drift's squared speed fell to the second share."""
 ATTEMPTS = ((1e-4, 1e8), (1e-7, 1e8), (1e-4, 1e3))
 """The share of a ray below which a coordinate is left out of it, and how many times as far out as the iterates a proof
 is sought. These take turns. The short reach serves once the iterates are so far out that rounding is near."""
@@ -72,6 +82,8 @@ MORE_ROOM = 1e6
 """Or else be that small beside the ray, and this many times smaller if it is given as much more room."""
 WIDE = 1e3
 """The descent must be this many times what the remainder could account for."""
+ROUNDING_COST = 1e-22
+"""A miss whose price is below this share of the cost is rounding."""
 SLIGHTEST = 1e-6
 """A problem that misses by less than this share of its size may only seem to, through rounding."""
 MOST_NAMED, LEAST_PART = 8, 1e-3

@@ -26,10 +26,40 @@ def test_the_judge_sees_a_wrong_answer_and_a_wrong_status():
     assert "objective off by" in mistake(case, result)
 
 
+HARD = {
+    "costs cancel on a far bound": 209858,
+    "costs cancel on a far bound, by name": 204660,
+    "one agent's terms cancel on a far bound": 448160,
+    "private costs cancel on far bounds": 1582,
+    "the first penalty hides the costs": 203586,
+    "forces run away": 459285,
+    "a matrix is soft along the duals' way": 202664,
+    "disagreement with no price": 301158,
+    "a violation with no price": 431779,
+    "a pin would break a constraint": 309778,
+    "a pin would move a variable with no cost": 413655,
+    "zero under a soft penalty": 452257,
+    "a miss by rounding": 419287,
+    "all prices and terms are rounding": 200384,
+    "a probe carries a private variable off": 421486,
+    "rounding carries a private variable off": 406686,
+    "a slight private slope": 421987,
+    "flat and private": 207787,
+    "a slope that fades beside a square": 201245,
+}
+
+
+@pytest.mark.parametrize("seed", HARD.values(), ids=HARD)
+def test_a_hard_problem_gets_its_true_verdict(seed):
+    finding = search.examine(seed)
+    assert not finding.undecided, finding.message
+    assert finding.mistake is None
+
+
 @pytest.mark.parametrize(
     ("seed", "rounds"),
-    [(207173, 200), (202935, 500), (203886, 250), (208128, 70), (207787, 100)],
-    ids=["singular but for rounding", "slope under rounding", "forces run away", "slight tilt", "flat and private"],
+    [(207173, 200), (202935, 500), (208128, 70), (304878, 100), (309373, 500)],
+    ids=["singular but for rounding", "slope under rounding", "slight tilt", "prices disagree", "moments overflow"],
 )
 def test_rounding_passes_for_no_verdict(seed, rounds):
     assert search.examine(seed, max_rounds=rounds).mistake is None

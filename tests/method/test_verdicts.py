@@ -39,6 +39,35 @@ def test_a_far_bound_changes_nothing(bound):
     assert solved(plants).objective == pytest.approx(14, rel=1e-5)
 
 
+def buyer_and_seller(named):
+    """Any amount up to a far bound is as good as any other. Beside it, x1 = 2 at a cost of -2."""
+    agents = [pm.Quadratic([0, 0.5], [price, -1]) + pm.Box(0, [1e11, 9]) for price in (3e6, -3e6)]
+    return [pm.Named(agents[0], ["x0", "x1"]), pm.Named(agents[1], ["x0", "x1"])] if named else agents
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_of_many_solutions_one_is_returned_at_which_the_objective_shows(named):
+    whole = solved(buyer_and_seller(named))
+    assert whole.objective == pytest.approx(-2, rel=1e-5)
+    agents = buyer_and_seller(named)
+    network = make_network("path", 2, declarations=[agent.declarations for agent in agents])
+    for outcome in Blocks(network, agents, [1]).run():
+        assert (outcome.status, outcome.objective) == ("converged", pytest.approx(-2, rel=1e-5))
+
+
+def test_costs_that_cancel_at_the_only_solution_do_not_keep_it_from_being_certified():
+    result = solved([pm.Quadratic([1], [-1], 4), pm.Quadratic([1], [-3])])
+    assert result.solution == pytest.approx([2], rel=1e-5) and result.rounds < 150
+
+
+def test_an_exact_fit_is_certified_again_after_a_slight_change():
+    rows = np.random.default_rng(0).normal(size=(3, 6, 2))
+    solver = pm.Solver([pm.LeastSquares(A, A @ [1, 2]) for A in rows], "path", max_rounds=200)
+    for slope in (2, 2 + 1e-4, 2 + 1e-4 + 1e-9):
+        result = solver.solve([pm.LeastSquares(A, A @ [1, slope]) for A in rows])
+        assert result.status == "converged" and result.solution == pytest.approx([1, slope], rel=1e-5)
+
+
 @pytest.mark.parametrize("cost", [1e-7, 1e7])
 def test_fair_shares_go_by_weight(cost):
     def share(weight):

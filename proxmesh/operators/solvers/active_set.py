@@ -65,9 +65,11 @@ class ActiveSet:
         self._saddle: Saddle
         self._inverse: Inverse | None = None
         self._kept: tuple[Saddle, Inverse | None] | None = None
-        self._reused = False
+        self._reused = self._flat = False
         self.affine_step: AffineStep | None = None
         self.start(np.zeros(conditions.size))
+        self._steps, self._steady = 0, self._last.u
+        """The steps under the present penalty, and the last solution under one that served several."""
 
     def update(self) -> None:
         """Reads the problem's vectors again. An unknown that was held stays held, as near as the new bounds let it."""
@@ -99,7 +101,7 @@ class ActiveSet:
     def solve(self, point: Array, penalty: Penalty) -> Exact | None:
         if penalty is not self._penalty:
             self._load(penalty)
-        v, size, known = self._v, self._size, self.affine_step
+        v, size, known, self._steps = self._v, self._size, self.affine_step, self._steps + 1
         v[size:-1] = point
         if known is not None and self._diagonal.dot(point * point) >= known.least:
             v[:size] = u = self._face.clipped(known.inverse.gain(point - known.point) + known.u)
@@ -116,15 +118,21 @@ class ActiveSet:
         with np.errstate(all="ignore"):
             found = self._search()
             if found is not None and self._swamped(found.u):
+                face = self._face
                 self.start(np.zeros(size))
-                found = self._search()
+                found = self._jump(face, np.zeros(size), MOST_JUMPS) or self._search()
         if found is not None:
             self._keep(found, point)
         return found
 
     def _load(self, penalty: Penalty) -> None:
         """The factors of a penalty that served several steps are kept, since it comes back after a probe."""
-        weight = self.conditions.weight(penalty)
+        weight, split = self.conditions.weight(penalty), self.conditions.variables
+        if self._steps > 1:
+            self._steady = self._last.u
+        elif self._flat and largest(self._last.u[:split]) > FAR * largest(self._steady[:split]):
+            self.start(self._steady)  # A probe has carried x along a flat direction, and nothing would bring it back.
+        self._steps = 0
         if self._reused:
             self._kept = self._saddle, self._inverse
         self._diagonal, self._penalty, self._reused, self.affine_step = diagonal(weight), penalty, False, None
@@ -149,6 +157,11 @@ class ActiveSet:
         idle = self._saddle.undetermined(u, inverse) / scale
         rest = u / scale - idle
         pull = max(largest(rest), largest((self.conditions.constant * scale)[:split]))
+        # Along a flat direction of a curved cost, rounding makes x grow by a share of itself at every refinement.
+        free = self._face.free
+        asked = largest(self._saddle.force(np.concatenate([u * ~free, self._v[len(u) :]])) * scale * free)
+        if largest((u / scale * (free & (self._saddle.square.diagonal() > 0)))[:split]) > FAR * asked:
+            return True
         return largest(idle[:split]) > FAR * largest(rest[:split]) or largest(idle[split:]) > FAR * pull
 
     def _inverted(self, face: Face) -> Inverse:
@@ -156,6 +169,7 @@ class ActiveSet:
             self._inverse.free is not face.free and np.count_nonzero(self._inverse.free != face.free)
         ):
             self._inverse = self._saddle.inverse(face.free, self._inverse)
+            self._flat |= self._inverse.regularised
         return self._inverse
 
     def _on(self, face: Face, u: Array) -> tuple[Array, Array, Array] | Exact | None:
@@ -193,7 +207,18 @@ class ActiveSet:
             self._inverse = None
             return self._on(face, face.clipped(u))
         beyond *= face.free | (np.abs(unbalanced) > self._allowed)
+        if inverse.regularised and not beyond.any():
+            u = self._slid(face, u, unsolved * (np.abs(unsolved) > FAR * self._allowed))
+            beyond = (u - face.clipped(u)) / saddle.scale
         return (u, force, beyond) if beyond.any() and np.isfinite(beyond).all() else None
+
+    def _slid(self, face: Face, u: Array, slope: Array) -> Array:
+        """Past the first bound down a `slope` in a flat direction, which the regularised steps only creep along."""
+        way, split = self._inverted(face).dot(slope), self.conditions.variables
+        scaled = np.abs(way / self._saddle.scale)
+        way[(scaled < largest(scaled) / VANISHING) | (np.arange(len(u)) >= split)] = 0
+        room = np.where(way > 0, face.high - u, face.low - u)[way != 0] / way[way != 0]
+        return u + 2 * room.min() * way if np.isfinite(room).any() else u
 
     def _search(self) -> Exact | None:
         found = self._jump(self._face, self._last.u, GUIDED_JUMPS if self._guided else MOST_JUMPS)

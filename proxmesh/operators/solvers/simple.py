@@ -180,7 +180,8 @@ def root(function: Callable[[Array], tuple[Array, Array]], low: Array, high: Arr
         found, slope = function(here)
         untried &= (found > 0) & (here > low)
         low, high = np.where(found <= 0, here, low), np.where(found >= 0, here, high)
-        ahead = here - found / np.maximum(slope, 1e-200)
+        with np.errstate(over="ignore"):
+            ahead = here - found / np.maximum(slope, 1e-200)
         settled = (np.abs(found) <= 8 * ROUNDING) | (
             np.minimum(high - low, np.abs(ahead - here)) <= 4 * ROUNDING * here
         )

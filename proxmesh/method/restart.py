@@ -1,0 +1,77 @@
+"""Starts again from a solution that lies too far out to be trusted.
+
+Solutions and prices need not be unique, and a poor penalty can carry the iterates to huge ones, where the objective is
+lost in rounding. Any optimal prices go with any optimal solution. So the side that has run off is dropped and the other
+kept, and the rounds then end at a solution near the origin if there is one.
+
+The primal side is the values of the variables and the forces on the multipliers. The dual side is the rest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from proxmesh.method.constants import ROUNDING_TRAVEL
+from proxmesh.method.probes import Probes
+from proxmesh.method.stopping import Reading
+from proxmesh.method.sums import Exchanges
+from proxmesh.method.thresholds import EPSILON, FADED, FAR, NEARER, STIFFEST
+from proxmesh.method.totals import Totals
+from proxmesh.operators.penalty import Array
+
+
+class Restart(NamedTuple):
+    """For each coordinate."""
+
+    values: NDArray[np.bool_]
+    """Whether its values are dropped, and not its forces."""
+    factors: Array
+    """For its penalty."""
+
+
+class Restarts:
+    def __init__(self) -> None:
+        self.first_cost = 0.0
+        """The size of the objective at the first check that had one. It serves where the costs end at zero."""
+        self._cancelled = np.inf
+        """The size of the objective's terms at the last restart for which they cancelled."""
+
+    def needed(self, probes: Probes, reading: Reading, confirmed: bool) -> Exchanges[Restart | None]:
+        """For iterates that look final, and that probes have `confirmed` or not."""
+        return (yield from self._dual(probes, reading, confirmed)) or self._primal(probes.totals, reading, confirmed)
+
+    def _dual(self, probes: Probes, reading: Reading, confirmed: bool) -> Exchanges[Restart | None]:
+        """Under forces that dwarf the costs, or a far too stiff penalty, a step cannot see its cost at all."""
+        sizes, totals, cost = reading.sizes, probes.totals, max(reading.cost, self.first_cost)
+        stiffness = sizes.z[0] + sizes.v[1]
+        if not (self.first_cost and (size := max(reading.most_work, stiffness / STIFFEST)) > FAR * cost):
+            return None
+        if (
+            confirmed and reading.most_work <= FADED * stiffness
+        ):  # The costs may just be zero at the solution, as in an exact fit.
+            variables = probes.steps.z * probes.agents.holdings.copies(~totals.multiplier)
+            cost = max(cost, *(yield from probes.added((probes.curvature() * variables * variables).sum())))
+        frozen = sizes.imbalance[0] + sizes.spread[1] <= ROUNDING_TRAVEL * stiffness
+        if (confirmed or frozen) and size > FAR * cost:
+            return _dropping(totals.multiplier, totals, max(cost, EPSILON * stiffness))
+        return None
+
+    def _primal(self, totals: Totals, reading: Reading, confirmed: bool) -> Restart | None:
+        sizes, work = reading.sizes, reading.most_work
+        terms = max(reading.cost, work * (work > FADED * (sizes.z[0] + sizes.v[1])))
+        if reading.cost and FAR * abs(reading.objective) < terms < NEARER * self._cancelled:
+            # The terms may cancel at every solution. So the penalty stays until a nearer one has shown.
+            self._cancelled, self.first_cost = terms, 0.0
+            return _dropping(~totals.multiplier, totals, np.inf)
+        terms = max(terms, EPSILON * self._cancelled)
+        if not confirmed and (sizes.v[0] + sizes.z[1]) / STIFFEST > FAR * terms:
+            return _dropping(~totals.multiplier, totals, terms)
+        return None
+
+
+def _dropping(values: NDArray[np.bool_], totals: Totals, cost: float) -> Restart:
+    """With a penalty in whose norm no coordinate of the side that is kept has a square above `cost`."""
+    squares = np.where(values, totals.v * totals.v / totals.weight, totals.weight * totals.z * totals.z)
+    excess = np.maximum(squares / cost, 1.0)
+    return Restart(values, np.where(values, excess, 1 / excess))
