@@ -47,11 +47,9 @@ class Restarts:
         stiffness = sizes.z[0] + sizes.v[1]
         if not (self.first_cost and (size := max(reading.most_work, stiffness / STIFFEST)) > FAR * cost):
             return None
-        if (
-            confirmed and reading.most_work <= FADED * stiffness
-        ):  # The costs may just be zero at the solution, as in an exact fit.
+        if confirmed and reading.most_work <= FADED * stiffness:  # The costs may just be zero, as in an exact fit.
             variables = probes.steps.z * probes.agents.holdings.copies(~totals.multiplier)
-            cost = max(cost, *(yield from probes.added((probes.curvature() * variables * variables).sum())))
+            cost = max(cost, *(yield from probes.added((probes.stated_curvature() * variables * variables).sum())))
         frozen = sizes.imbalance[0] + sizes.spread[1] <= ROUNDING_TRAVEL * stiffness
         if (confirmed or frozen) and size > FAR * cost:
             return _dropping(totals.multiplier, totals, max(cost, EPSILON * stiffness))
