@@ -36,6 +36,8 @@ class Restarts:
         """The size of the objective at the first check that had one. It serves where the costs end at zero."""
         self._cancelled = np.inf
         """The size of the objective's terms at the last restart for which they cancelled."""
+        self._missed = np.inf
+        """What missed constraints may have cost at the last restart for them. It stays where the costs are zero."""
 
     def needed(self, probes: Probes, reading: Reading, confirmed: bool) -> Exchanges[Restart | None]:
         """For iterates that look final, and that probes have `confirmed` or not."""
@@ -62,6 +64,11 @@ class Restarts:
             # The terms may cancel at every solution. So the penalty stays until a nearer one has shown.
             self._cancelled, self.first_cost = terms, 0.0
             return _dropping(~totals.multiplier, totals, np.inf)
+        # Prices can be right while the private variables miss a constraint by the rounding of a far too stiff step.
+        missed = sizes.imbalance_cost[1]
+        if reading.cost and sizes.z[1] / STIFFEST > FAR * terms and missed < NEARER * self._missed:
+            self._missed = missed
+            return _dropping(~totals.multiplier, totals, max(terms, missed))
         terms = max(terms, EPSILON * self._cancelled)
         if not confirmed and (sizes.v[0] + sizes.z[1]) / STIFFEST > FAR * terms:
             return _dropping(~totals.multiplier, totals, terms)

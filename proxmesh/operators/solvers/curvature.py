@@ -156,6 +156,9 @@ def _eliminated(parts: Parts, hessian: Array, jacobian: Matrix, shared: Indices)
         through = np.einsum("ij,ij->j", loads, splu(joint.tocsc()).solve(loads)) if loads.size else loads[0]
         return dense(compressed(hessian)[shared][:, shared]) - border.T @ inner, through
 
-    (first, through), (second, again) = complements(1e-10), complements(1e-8)
+    try:
+        (first, through), (second, again) = complements(1e-10), complements(1e-8)
+    except RuntimeError:  # SuperLU met a zero pivot: the regularisation was lost in rounding.
+        return np.zeros(len(shared)), np.zeros(jacobian.shape[0])
     known = np.abs(first.diagonal() - second.diagonal()) < 0.1 * first.diagonal()
     return (first + first.T) / 2 * np.outer(known, known), through * (np.abs(through - again) < 0.1 * through)
