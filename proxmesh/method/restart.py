@@ -38,6 +38,8 @@ class Restarts:
         """The size of the objective's terms at the last restart for which they cancelled."""
         self._missed = np.inf
         """What missed constraints may have cost at the last restart for them. It stays where the costs are zero."""
+        self._rounding = 0.0
+        """That of the costs at the first such restart. Costs that are zero would follow the penalty down for ever."""
 
     def needed(self, probes: Probes, reading: Reading, confirmed: bool) -> Exchanges[Restart | None]:
         """For iterates that look final, and that probes have `confirmed` or not."""
@@ -66,8 +68,9 @@ class Restarts:
             return _dropping(~totals.multiplier, totals, np.inf)
         # Prices can be right while the private variables miss a constraint by the rounding of a far too stiff step.
         missed = sizes.imbalance_cost[1]
-        if reading.cost and sizes.z[1] / STIFFEST > FAR * terms and missed < NEARER * self._missed:
-            self._missed = missed
+        stiff = sizes.z[1] / STIFFEST > FAR * max(terms, self._rounding)
+        if reading.cost and stiff and missed < NEARER * self._missed:
+            self._missed, self._rounding = missed, self._rounding or EPSILON * terms
             return _dropping(~totals.multiplier, totals, max(terms, missed))
         terms = max(terms, EPSILON * self._cancelled)
         if not confirmed and (sizes.v[0] + sizes.z[1]) / STIFFEST > FAR * terms:

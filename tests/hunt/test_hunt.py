@@ -33,6 +33,7 @@ HARD = {
     "private costs cancel on far bounds": 1582,
     "the first penalty hides the costs": 203586,
     "a stiff price hides a missed constraint": 600183,
+    "a cost of zero follows the penalty down": 700680,
     "forces run away": 459285,
     "the private variables cannot be eliminated": 600286,
     "a matrix is soft along the duals' way": 202664,

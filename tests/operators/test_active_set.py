@@ -12,6 +12,7 @@ from proxmesh.operators.penalty import EXACT, Penalty
 from proxmesh.operators.solvers import active_set, semismooth, sparse_saddle
 from proxmesh.operators.solvers.constraints import Constraints
 from proxmesh.operators.solvers.local import LocalProblem
+from proxmesh.operators.solvers.saddle import natural_scale
 from tests.operators.programs import RandomProgram, random_program
 
 
@@ -111,3 +112,10 @@ def test_cones_in_any_units_with_far_limits_by_either_solver(name, monkeypatch):
     found = steps(1e-8, 1e8, 1e15), steps(1e8, 1e-8, 1e30)
     monkeypatch.setattr(semismooth, "MOST_PROJECTED", 0)
     np.testing.assert_allclose(found, [steps(1, 1)] * 2, atol=1e-8)
+
+
+def test_scaling_ends_where_a_weight_overflows():
+    square = np.array([[1e-320, 1, 0], [1, 0, 0], [0, 0, 0]])
+    with np.errstate(all="ignore"):
+        scale = natural_scale(square.diagonal(), (square * square).dot, variables=1)
+    assert not np.isfinite(scale).all()

@@ -214,7 +214,7 @@ def natural_scale(entries: Array, squares: Callable[[Array], Array], variables: 
     """
     weights = entries.copy()
     weights[variables:] = 0.0
-    while not (known := weights > 0).all():
+    while not (known := weights != 0).all():  # A weight that has overflowed to NaN counts, so that this ends.
         felt = squares(known / (weights + ~known)) * ~known
         if felt.any():
             weights += felt + entries * (felt > 0)
