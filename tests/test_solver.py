@@ -11,6 +11,7 @@ import pytest
 
 import proxmesh as pm
 from proxmesh import api
+from proxmesh.method import thresholds
 from tests.models.central import minimum
 
 SLOTS = 12
@@ -74,6 +75,21 @@ def test_unchanged_data_costs_one_round_and_its_check(fleet):
     again = solver.solve()
     fleet.assert_solved(again)
     assert again.rounds == 1
+
+
+def test_a_solve_is_tested_in_the_round_that_sufficed_for_the_last_and_goes_on_if_it_must():
+    names = [(f"x{index}", f"x{index + 1}") for index in range(8)]
+    centres = np.random.default_rng(0).normal(5, size=(8, 2))
+    ends = centres.ravel()
+    answer = np.concatenate([ends[:1], (ends[1:-1:2] + ends[2::2]) / 2, ends[-1:]])
+    solver, rounds = pm.Solver(squares(centres, names)), []
+    for move in (0, 0.001, 0.002, 0.003, 0.004, 0.005, 100):
+        result = solver.solve(squares(centres + move, names))
+        assert (result.status, result.solution) == ("converged", pytest.approx(answer + move, rel=1e-5))
+        rounds.append(result.rounds)
+    *_, before, steady, after = rounds
+    assert before == steady < after
+    assert steady % thresholds.CHECK_INTERVAL == 1  # The round of a check, and not that in which it comes back.
 
 
 def test_a_change_that_no_parameter_shows_is_still_followed():

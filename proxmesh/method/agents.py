@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from functools import cache
 from math import isfinite
 
 import numpy as np
@@ -26,6 +25,7 @@ class Steps:
     places: Sequence[Place]
     in_full: Callable[[], list[Prox]] | None = None
     """Gives the details of vectorised steps that have any."""
+    _each: list[Prox] | None = None
 
     def adopt(self, other: "Steps") -> None:
         """Become these steps, for all who hold on to the latest."""
@@ -41,7 +41,9 @@ class Steps:
         return forces
 
     def each(self) -> list[Prox]:
-        return self.details or (self.in_full() if self.in_full else [Prox(z) for z in self.z])
+        if self._each is None:
+            self._each = self.details or (self.in_full() if self.in_full else [Prox(z) for z in self.z])
+        return self._each
 
 
 class Agents:
@@ -112,7 +114,7 @@ class Agents:
             z[0, own], in_full = stack.prox(points[0, own], penalty.diagonal(points.size)[own])
         except ProxError:  # The steps one by one will show whose fault it is.
             return None
-        return z, cache(in_full)
+        return z, in_full
 
     def _each(self, penalty: Penalty) -> list[Penalty]:
         """Each agent's own part. One that has not changed stays the same object, and so keeps its factorisations."""

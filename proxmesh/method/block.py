@@ -41,6 +41,7 @@ class Block:
         self._built: Epoch | None = None
         """The latest epoch, whose objects the next may keep."""
         self._start, self._windup = Start(), Windup()
+        self._first_met = 0
         self._early: tuple[str, str] | None = None
         self._last: tuple[Epoch, Steps] | None = None
         self._standby: Standby | None = None
@@ -71,7 +72,7 @@ class Block:
         saved, built, status = self._checkpoint(), self._built, self.outcome.status if self.outcome else "stopped"
         spoilt = self._start.spoilt or (self._epoch is not None and status in HOPELESS)
         doubtful = self._windup.seen(saved, status == "converged")
-        self._start = Start(changed or operators is not None or bool(shift), doubtful, spoilt)
+        self._start = Start(changed or operators is not None or bool(shift), doubtful, spoilt, self._first_met)
         if built:
             saved = shifted(saved, built.agents.holdings, built.space.shapes, shift)
         standby = Standby(*self._last) if self._last else self._standby
@@ -190,7 +191,7 @@ class Block:
         agents, penalties, iteration, tuner = epoch.agents, epoch.penalties, epoch.penalties.round, epoch.tuner
         termination = Termination(settings, epoch, self._sums, log)
         log.follow(agents.holdings, iteration.own, epoch.space.labels, number + 1)
-        z, prompt = iteration.own.copy(), epoch.unchanged
+        z = iteration.own.copy()
         yield b""  # So that no call of `advance` holds both set-up and a round, and the first round can be timed.
         for accuracy in inexact.schedule(settings, number):
             steps = agents.step(iteration.points(), penalties.step, accuracy, z)
@@ -203,14 +204,13 @@ class Block:
             if number >= tuner.due:
                 tuner.follow(number, resting=number < termination.rest.until)
             suspects = termination.watch(number, steps) if number >= termination.due else None
-            if (suspects is not None or prompt) and (
-                verdict := (yield from termination.audit(number, steps, iteration, suspects or []))
-            ):
+            if suspects is not None and (verdict := (yield from termination.audit(number, steps, iteration, suspects))):
                 if isinstance(verdict, Verdict):
+                    # A solve that began at its answer says nothing of how long the next will take.
+                    self._first_met = self._first_met if verdict.first_met == 1 else verdict.first_met
                     return verdict
                 penalties.restart(verdict)
                 tuner.restart()
-            prompt = False
             if self._early:
                 return (yield from termination.measured(number, steps, *self._early))
         raise AssertionError("the schedule of accuracies has no end")

@@ -28,8 +28,8 @@ class Epoch(NamedTuple):
     tuner: Tuner
     start: Checkpoint
     """The common part of the state from which it goes on."""
-    unchanged: bool
-    """Whether it may start at the answer: nobody knows of a change since the last solve."""
+    expected: int
+    """The round in which it may well have the answer, so that an audit need not wait for a check. 0 if unknown."""
 
 
 class Start(NamedTuple):
@@ -40,12 +40,19 @@ class Start(NamedTuple):
     """The last solve ran off, so that its state is of no use for other data."""
     spoilt: bool = False
     """It is of no use at all."""
+    first_met: int = 0
+    """The round from which the last solve of changed data met the tolerance, or 0."""
     alpha: float | None = None
     """That of the last epoch, if every block still has that epoch's objects and they agree."""
 
     def merge(self, other: "Start") -> "Start":
-        alpha = self.alpha if self.alpha == other.alpha else None
-        return Start(self.changed or other.changed, self.doubtful or other.doubtful, self.spoilt or other.spoilt, alpha)
+        return Start(
+            self.changed or other.changed,
+            self.doubtful or other.doubtful,
+            self.spoilt or other.spoilt,
+            max(self.first_met, other.first_met),
+            self.alpha if self.alpha == other.alpha else None,
+        )
 
 
 def set_up(
@@ -86,7 +93,8 @@ def set_up(
         penalties.round.own[:] = z
         yield from recovery.restore_links(penalties, saved, layout.agents.start)
     tuner = Tuner(settings, penalties, sums, common)
-    return Epoch(given, total, space, agents, penalties, tuner, common, common.warm and not start.changed)
+    expected = start.first_met if start.changed else min(common.completed + 1, settings.max_rounds)
+    return Epoch(given, total, space, agents, penalties, tuner, common, expected if common.warm else 0)
 
 
 def _first_penalties(

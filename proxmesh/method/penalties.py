@@ -156,7 +156,9 @@ class LinkPenalties(Penalties):
         return Coefficients(links, links, self.step.diagonal(holdings.own))
 
     def restore(self, links: Array) -> None:
-        self.round.reweigh(self._coefficients(links))
+        coefficients = self._coefficients(links)
+        if not all(map(np.array_equal, coefficients, self.round.coefficients)):
+            self.round.reweigh(coefficients)
 
     def _rescale(self, factors: Array) -> None:
         holdings = self.round.holdings

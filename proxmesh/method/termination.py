@@ -60,6 +60,8 @@ class Verdict(NamedTuple):
     sums: Mapping[str, float] = MappingProxyType({})
     """Of the operators' `final_sums`."""
     bad_input: bool = False
+    first_met: int = 0
+    """If it converged, the round from which the checks passed."""
 
 
 class Termination:
@@ -78,8 +80,11 @@ class Termination:
         self._next_check = self.due = 0
         """`due` is the next round after which to call `watch`."""
         self._checks: deque[tuple[int, NetworkSum[Reading, Check]]] = deque()
+        self._passed: list[int] = []
+        """The rounds of the checks that have come back and passed."""
+        self._expected = epoch.expected
         self._restarts = Restarts()
-        self._next_audit = self._refusals = self._next_comparison = self._comparisons = 0
+        self._next_audit = self._refusals = self._refused = self._next_comparison = self._comparisons = 0
         self._residuals = dict.fromkeys(certificates.VALUES_RUN, np.inf)
         self._work, self._first_energy = 0.0, -1.0
         self.rest = certificates.Rest()
@@ -87,9 +92,10 @@ class Termination:
 
     def watch(self, number: int, steps: Steps) -> list[str] | None:
         """If an audit is due, returns the statuses besides `converged` to look into."""
-        if number >= self._next_check:
-            later = min(number // thresholds.CHECK_SHARE, thresholds.LONGEST_INTERVAL)
-            self._next_check = number + max(self._least_interval, later)
+        if number == self._expected:  # The audit takes the place of a check.
+            self._trail.extend(steps.z)
+        elif number >= self._next_check:
+            self._next_check = self._check_after(number)
             alpha, compare = steps.penalty.alpha, bool(self._settings.tolerance) and number >= self._next_comparison
             if compare:
                 self._next_comparison = number + self._comparison_wait(number)
@@ -99,16 +105,28 @@ class Termination:
             )
             self._measure(steps, check, shared=0)
             self._checks.append((number + self._delay, check))
-        back = self._checks.popleft()[1].decision if self._checks and number >= self._checks[0][0] else None
+        back = self._take_check() if self._checks and number >= self._checks[0][0] else None
         if back and not self._restarts.first_cost:
             self._restarts.first_cost = abs(back.row[CHECK_COLUMNS.index("objective")])
         last = self._settings.max_rounds
-        self.due = min(self._next_check, self._checks[0][0] if self._checks else last, last)
+        expected = self._expected if self._expected > number else last
+        self.due = min(self._next_check, self._checks[0][0] if self._checks else last, expected, last)
         if back:
             self._log.note_check(back.row)
         if back and (back.suspects or (back.passed and number >= self._next_audit)):
             return back.suspects
-        return [] if number >= last else None
+        return [] if number >= last or number == self._expected else None
+
+    def _check_after(self, number: int) -> int:
+        """Checks are half as many until one interval before the expected round. That one may show an earlier end."""
+        interval = max(self._least_interval, min(number // thresholds.CHECK_SHARE, thresholds.LONGEST_INTERVAL))
+        return max(number + interval, min(number + 2 * interval, self._expected - interval))
+
+    def _take_check(self) -> Check:
+        check = self._checks.popleft()[1].decision
+        if check.passed:
+            self._passed.append(int(check.row[0]))
+        return check
 
     def _comparison_wait(self, number: int) -> int:
         return max(thresholds.FIRST_COMPARISON, self._delay, number // thresholds.BACK_OFF_SHARE)
@@ -188,6 +206,7 @@ class Termination:
         if sound and (restart := (yield from self._restarts.needed(probes, reading, confirmed=right is not None))):
             if number < settings.max_rounds:
                 self._checks.clear()
+                self._passed.clear()
                 return restart
             right = None
         if right is not None and 0 < thresholds.RUN_OFF * self._restarts.first_cost < reading.cost:
@@ -209,12 +228,19 @@ class Termination:
             fixed = settings.alpha != "auto" or not settings.accelerate
             ending = "max_rounds", stopping.shortfall(errors, tolerance, fixed)
         if ending is None:
-            self._refusals += 1
+            self._refusals, self._refused = self._refusals + 1, number
             if any(status in certificates.VALUES_RUN for status in suspects):
                 self.rest.doubt(number, reading, self._comparison_wait(number))
             self._next_audit = number + min(self._refusals**2, number // thresholds.BACK_OFF_SHARE)
             return None
-        return self._verdict(*ending, probes, reading, closing)
+        verdict = self._verdict(*ending, probes, reading, closing)
+        return verdict._replace(first_met=self._first_met(number)) if verdict.status == "converged" else verdict
+
+    def _first_met(self, number: int) -> int:
+        """An audit's pause brings back every check that was under way."""
+        while self._checks:
+            self._take_check()
+        return next((passed for passed in self._passed if passed > self._refused), number)
 
     def _judge(
         self, probes: Probes, reading: Reading, passed: bool, iteration: Round, suspects: list[str]

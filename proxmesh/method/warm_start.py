@@ -1,6 +1,7 @@
 """What one solve hands on to the next: its state, shifted for a receding horizon, unless that has wound up."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -58,6 +59,7 @@ def _offsets(shapes: Sequence[tuple[int, ...]], places: int) -> Indices:
     return np.concatenate([np.zeros(0, np.int64), *(_ahead(shape, places) for shape in shapes)])
 
 
+@lru_cache(maxsize=64)
 def _ahead(shape: tuple[int, ...], places: int) -> Indices:
     """How far behind each entry its new value lies."""
     times = np.arange(shape[-1] if shape else 1)

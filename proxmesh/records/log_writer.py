@@ -27,7 +27,8 @@ class LogWriter:
         self.history = LogTable(out and out / HISTORY)
         self.values = LogTable(out and out / VALUES)
         self.history_curves = HistoryCurves()
-        self.value_curves = ValueCurves(agents, self._own_names)
+        self._value_curves = ValueCurves(agents, self._own_names)
+        self._unplotted: Array | None = None
         self.names: list[str] = []
         self.queued = 0
         """How many numbers have come since the last flush."""
@@ -36,6 +37,17 @@ class LogWriter:
         self._queue: list[Array] = []
         self._width = self._stored = 0
         self._last_value = np.full(agents, -1.0)
+
+    @property
+    def value_curves(self) -> ValueCurves:
+        """The latest flush is thinned only now, as nobody plots most solves of a control loop."""
+        self._plot(later=None)
+        return self._value_curves
+
+    def _plot(self, later: Array | None) -> None:
+        rows, self._unplotted = self._unplotted, later
+        if rows is not None:
+            self._value_curves.add(rows)
 
     def read(self) -> None:
         """Take in what the files hold already, so as to go on from there."""
@@ -66,7 +78,7 @@ class LogWriter:
         self.history_curves.add(history)
         values = self._unseen(np.concatenate(queue)) if queue else np.empty((0, 2))
         if len(values):
-            self.value_curves.add(values)
+            self._plot(later=values)
         # Rows that a full disk or a Ctrl-C keeps out of the table become a gap at the next flush.
         self.history.append(with_lost_rounds(history, self._stored), HISTORY_COLUMNS, HISTORY_FORMATS)
         self._stored = int(history[:, 0].max(initial=self._stored))

@@ -68,7 +68,8 @@ class Recorder:
         self._out = out
         self._resumed = self._begun = False
         self._first_round_at: float | None = None
-        self._flush_at = self._describe_at = self._earlier_seconds = 0.0
+        self._describe_at = self._earlier_seconds = 0.0
+        self._flush_at = 0.0 if out else time.monotonic() + _FLUSH_SECONDS
         self._warnings: set[str] = set()
         if out is not None:
             folder.check_folder(out)
