@@ -65,7 +65,8 @@ def confirmed(probes: Probes, reading: Reading, tolerance: float) -> Exchanges[S
     if loose <= tolerance * thresholds.GAP_SLACK * scale:
         # An agent's own rows may hold a variable at their rounding error, from where no pin can move it.
         noise = (totals.spread >= thresholds.NOISY * totals.z) & (totals.spread * totals.v <= thresholds.NOISE * work)
-        agreed |= stopping.dwarfed(totals, share) | (noise & ~totals.multiplier)
+        faint = totals.v * totals.v < thresholds.LEAST_WORK * work * totals.weight  # Such forces may be left over.
+        agreed |= stopping.dwarfed(totals, np.where(faint, tolerance, share)) | (noise & ~totals.multiplier)
     near_enough = loose <= thresholds.PIN_REACH * tolerance * scale
     return (yield from pinned(agreed, thresholds.PIN_REACH if near_enough else thresholds.EXACT_PIN))
 

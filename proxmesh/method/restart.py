@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from proxmesh.method.agents import Steps
 from proxmesh.method.constants import ROUNDING_TRAVEL
 from proxmesh.method.probes import Probes
-from proxmesh.method.stopping import Reading
+from proxmesh.method.stopping import Reading, cost_scale
 from proxmesh.method.sums import Exchanges
-from proxmesh.method.thresholds import EPSILON, FADED, FAR, NEARER, STIFFEST
+from proxmesh.method.thresholds import EPSILON, FADED, FAR, GROSS_SLACK, NEARER, STIFFEST
 from proxmesh.method.totals import Totals
 from proxmesh.operators.penalty import Array
 
@@ -31,7 +32,8 @@ class Restart(NamedTuple):
 
 
 class Restarts:
-    def __init__(self) -> None:
+    def __init__(self, tolerance: float) -> None:
+        self._tolerance = tolerance
         self.first_cost = 0.0
         """The size of the objective at the first check that had one. It serves where the costs end at zero."""
         self._cancelled = np.inf
@@ -40,10 +42,14 @@ class Restarts:
         """What missed constraints may have cost at the last restart for them. It stays where the costs are zero."""
         self._rounding = 0.0
         """That of the costs at the first such restart. Costs that are zero would follow the penalty down for ever."""
+        self._stiffened = False
+        """If the objective is all rounding even after a restart with a stiffer penalty, it is zero."""
 
-    def needed(self, probes: Probes, reading: Reading, confirmed: bool) -> Exchanges[Restart | None]:
-        """For iterates that look final, and that probes have `confirmed` or not."""
-        return (yield from self._dual(probes, reading, confirmed)) or self._primal(probes.totals, reading, confirmed)
+    def needed(self, probes: Probes, reading: Reading, right: Steps | None) -> Exchanges[Restart | None]:
+        """For iterates that look final. `right` is what `confirmation.confirmed` made of them."""
+        confirmed, pinned = right is not None, right is not probes.steps
+        restart = yield from self._dual(probes, reading, confirmed)
+        return restart or self._primal(probes.totals, reading, confirmed, pinned)
 
     def _dual(self, probes: Probes, reading: Reading, confirmed: bool) -> Exchanges[Restart | None]:
         """Under forces that dwarf the costs, or a far too stiff penalty, a step cannot see its cost at all."""
@@ -59,7 +65,7 @@ class Restarts:
             return _dropping(totals.multiplier, totals, max(cost, EPSILON * stiffness))
         return None
 
-    def _primal(self, totals: Totals, reading: Reading, confirmed: bool) -> Restart | None:
+    def _primal(self, totals: Totals, reading: Reading, confirmed: bool, pinned: bool) -> Restart | None:
         sizes, work = reading.sizes, reading.most_work
         terms = max(reading.cost, work * (work > FADED * (sizes.z[0] + sizes.v[1])))
         if reading.cost and FAR * abs(reading.objective) < terms < NEARER * self._cancelled:
@@ -72,6 +78,12 @@ class Restarts:
         if reading.cost and stiff and missed < NEARER * self._missed:
             self._missed, self._rounding = missed, self._rounding or EPSILON * terms
             return _dropping(~totals.multiplier, totals, max(terms, missed))
+        # A spread that is rounding is excused, and a far too soft step has enough of it to spoil the objective.
+        blur = sizes.spread_cost[0] - sizes.loose_spread_cost[0] * pinned
+        allowed = GROSS_SLACK * self._tolerance * cost_scale(reading, self._tolerance)
+        if confirmed and not self._stiffened and reading.cost and blur > allowed and sizes.v[0] > STIFFEST * terms:
+            self._stiffened = True
+            return _dropping(~totals.multiplier, totals, terms)
         terms = max(terms, EPSILON * self._cancelled)
         if not confirmed and (sizes.v[0] + sizes.z[1]) / STIFFEST > FAR * terms:
             return _dropping(~totals.multiplier, totals, terms)

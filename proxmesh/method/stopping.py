@@ -104,7 +104,7 @@ def close(totals: Totals, tolerance: float) -> tuple[NDArray[np.bool_], NDArray[
     return totals.spread <= share * totals.z, totals.imbalance <= share * totals.v
 
 
-def dwarfed(totals: Totals, share: float) -> NDArray[np.bool_]:
+def dwarfed(totals: Totals, share: Array | float) -> NDArray[np.bool_]:
     """The coordinates whose forces are far more than their spread could have caused lately."""
     return totals.weight * totals.spread <= share * totals.v
 

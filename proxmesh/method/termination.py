@@ -83,7 +83,7 @@ class Termination:
         self._passed: list[int] = []
         """The rounds of the checks that have come back and passed."""
         self._expected = epoch.expected
-        self._restarts = Restarts()
+        self._restarts = Restarts(settings.tolerance)
         self._next_audit = self._refusals = self._refused = self._next_comparison = self._comparisons = 0
         self._residuals = dict.fromkeys(certificates.VALUES_RUN, np.inf)
         self._work, self._first_energy = 0.0, -1.0
@@ -203,7 +203,7 @@ class Termination:
         self._record(number, reading, errors, steps.penalty.alpha)
         sound = errors.meet(tolerance)
         right = (yield from confirmation.confirmed(probes, reading, tolerance)) if sound else None
-        if sound and (restart := (yield from self._restarts.needed(probes, reading, confirmed=right is not None))):
+        if sound and (restart := (yield from self._restarts.needed(probes, reading, right))):
             if number < settings.max_rounds:
                 self._checks.clear()
                 self._passed.clear()

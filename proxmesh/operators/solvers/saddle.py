@@ -221,5 +221,7 @@ def natural_scale(entries: Array, squares: Callable[[Array], Array], variables: 
         elif entries[~known].any():
             weights += entries * ~known
         else:
-            weights[~known] = 1.0
+            # What no curvature reaches gets its units from one of its variables, a connected part at a time.
+            linked = ~known & (squares(np.ones(len(weights))) > 0)
+            weights[linked.argmax() if linked.any() else ~known] = 1.0
     return 1 / np.sqrt(weights)
