@@ -47,9 +47,11 @@ class Restarts:
 
     def needed(self, probes: Probes, reading: Reading, right: Steps | None) -> Exchanges[Restart | None]:
         """For iterates that look final. `right` is what `confirmation.confirmed` made of them."""
-        confirmed, pinned = right is not None, right is not probes.steps
+        confirmed = right is not None
         restart = yield from self._dual(probes, reading, confirmed)
-        return restart or self._primal(probes.totals, reading, confirmed, pinned)
+        if confirmed and not restart:
+            restart = yield from self._blurred(probes, reading, pinned=right is not probes.steps)
+        return restart or self._primal(probes.totals, reading, confirmed)
 
     def _dual(self, probes: Probes, reading: Reading, confirmed: bool) -> Exchanges[Restart | None]:
         """Under forces that dwarf the costs, or a far too stiff penalty, a step cannot see its cost at all."""
@@ -65,9 +67,27 @@ class Restarts:
             return _dropping(totals.multiplier, totals, max(cost, EPSILON * stiffness))
         return None
 
-    def _primal(self, totals: Totals, reading: Reading, confirmed: bool, pinned: bool) -> Restart | None:
-        sizes, work = reading.sizes, reading.most_work
-        terms = max(reading.cost, work * (work > FADED * (sizes.z[0] + sizes.v[1])))
+    def _blurred(self, probes: Probes, reading: Reading, pinned: bool) -> Exchanges[Restart | None]:
+        """A spread that is rounding is excused, and a far too soft step has enough of it to spoil the objective."""
+        sizes, totals, terms = reading.sizes, probes.totals, _terms(reading)
+        if self._stiffened or not reading.cost or not sizes.v[0] > STIFFEST * terms:
+            return None
+        allowed, loose = (
+            GROSS_SLACK * self._tolerance * cost_scale(reading, self._tolerance),
+            sizes.loose_spread_cost[0],
+        )
+        if pinned or loose <= allowed:
+            if sizes.spread_cost[0] - loose <= allowed:
+                return None
+            spread = probes.agents.holdings.copies(totals.spread * ~totals.multiplier)
+            (curved,) = yield from probes.added((probes.stated_curvature() * spread * spread).sum())
+            if curved > FADED * sizes.spread[0]:  # The rounding is the costs' own.
+                return None
+        self._stiffened = True
+        return _dropping(~totals.multiplier, totals, terms)
+
+    def _primal(self, totals: Totals, reading: Reading, confirmed: bool) -> Restart | None:
+        sizes, terms = reading.sizes, _terms(reading)
         if reading.cost and FAR * abs(reading.objective) < terms < NEARER * self._cancelled:
             # The terms may cancel at every solution. So the penalty stays until a nearer one has shown.
             self._cancelled, self.first_cost = terms, 0.0
@@ -78,16 +98,16 @@ class Restarts:
         if reading.cost and stiff and missed < NEARER * self._missed:
             self._missed, self._rounding = missed, self._rounding or EPSILON * terms
             return _dropping(~totals.multiplier, totals, max(terms, missed))
-        # A spread that is rounding is excused, and a far too soft step has enough of it to spoil the objective.
-        blur = sizes.spread_cost[0] - sizes.loose_spread_cost[0] * pinned
-        allowed = GROSS_SLACK * self._tolerance * cost_scale(reading, self._tolerance)
-        if confirmed and not self._stiffened and reading.cost and blur > allowed and sizes.v[0] > STIFFEST * terms:
-            self._stiffened = True
-            return _dropping(~totals.multiplier, totals, terms)
         terms = max(terms, EPSILON * self._cancelled)
         if not confirmed and (sizes.v[0] + sizes.z[1]) / STIFFEST > FAR * terms:
             return _dropping(~totals.multiplier, totals, terms)
         return None
+
+
+def _terms(reading: Reading) -> float:
+    """The size of what the objective adds up."""
+    sizes, work = reading.sizes, reading.most_work
+    return max(reading.cost, work * (work > FADED * (sizes.z[0] + sizes.v[1])))
 
 
 def _dropping(values: NDArray[np.bool_], totals: Totals, cost: float) -> Restart:

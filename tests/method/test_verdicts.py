@@ -81,7 +81,9 @@ def test_fair_shares_go_by_weight(cost):
 @pytest.mark.parametrize("offset", [0, 1e-13, 1e-7])
 def test_an_answer_at_or_next_to_zero_is_certified(offset):
     squares = [pm.Quadratic(1.0, [-offset - centre]) for centre in (-3, 1, 2)]
-    assert solved(squares).solution == pytest.approx([offset], abs=1e-5)
+    result = solved(squares)
+    assert result.solution == pytest.approx([offset], abs=1e-5)
+    assert result.rounds < 100
     slopes = [pm.Quadratic(None, [3e9]) + pm.Box(offset, None), pm.Quadratic(None, [-1e9])]
     assert solved(slopes).solution == pytest.approx([offset], rel=1e-4, abs=1e-18)
 
