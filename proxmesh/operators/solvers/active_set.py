@@ -1,7 +1,7 @@
 """Steps of small quadratic programs. While the active set stays, a step is an affine map of the point."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -29,14 +29,24 @@ FAR = 1e3
 """What is kept from a step this many times as large would swamp the present one."""
 
 
+class Rounding:
+    """The residual that rounding explains. It is dear, and not needed for a probe whose residual is plainly small."""
+
+    def __init__(self, saddle: Saddle, inverse: Inverse, u: Array, terms: Array) -> None:
+        self._saddle, self._inverse, self._u, self._terms = saddle, inverse, u, terms
+
+    @cached_property
+    def allowed(self) -> Array:
+        return TOLERANCE * self._terms + self._saddle.noise(self._u, self._terms, self._inverse)
+
+
 class AffineStep(NamedTuple):
     """u = `u` + gain (point - `point`), for points whose squared length in the metric is at least `least`."""
 
     u: Array
     point: Array
     least: float
-    allowed: Array
-    """The residual that rounding explains."""
+    rounding: Rounding
     face: Face
     saddle: Saddle
     inverse: Inverse
@@ -108,10 +118,10 @@ class ActiveSet:
             force = self._saddle.force(v)
             subgradient = self._face.borne(force)
             residual = subgradient - force
-            error = np.abs(residual)
+            error, allowed = np.abs(residual), known.rounding.allowed
             if (
-                np.count_nonzero(error <= known.allowed) == size
-                or (error <= TOLERANCE * self._saddle.force_and_size(v)[1] + known.allowed).all()
+                np.count_nonzero(error <= allowed) == size
+                or (error <= TOLERANCE * self._saddle.force_and_size(v)[1] + allowed).all()
             ):
                 self._last, self._reused = Exact(u, subgradient, residual), True
                 return self._last
@@ -147,7 +157,7 @@ class ActiveSet:
     def _keep(self, found: Exact, point: Array) -> None:
         face, least = self._face, self._diagonal.dot(point * point) / FAR
         inverse, self._last = self._inverted(face), found
-        self.affine_step = AffineStep(found.u, point.copy(), least, self._allowed, face, self._saddle, inverse)
+        self.affine_step = AffineStep(found.u, point.copy(), least, self._rounding, face, self._saddle, inverse)
 
     def _swamped(self, u: Array) -> bool:
         """Dependent rows keep the huge multipliers of a far step, and flat directions its x. They cost digits."""
@@ -181,7 +191,7 @@ class ActiveSet:
         v[:size] = u
         force = saddle.force(v)
         variables, before = self.conditions.variables, 0.0
-        for _ in range(MOST_REFINEMENTS):
+        for refined in range(MOST_REFINEMENTS):
             for _ in range(1 + inverse.regularised):
                 v[:size] = u = u + inverse.dot(force - face.slope)
                 force = saddle.force(v)
@@ -200,15 +210,18 @@ class ActiveSet:
             v[:size] = near
             held, terms = saddle.force_and_size(v)
             subgradient = face.borne(held)
-            self._allowed = TOLERANCE * terms + saddle.noise(u, terms, inverse)
-            if np.count_nonzero(np.abs(subgradient - held) <= self._allowed) == size:
-                return Exact(near, subgradient, subgradient - held)
+            residual, self._rounding = subgradient - held, Rounding(saddle, inverse, u, terms)
+            error = np.abs(residual)
+            if np.count_nonzero(error <= TOLERANCE * terms) == size or (
+                refined and np.count_nonzero(error <= self._rounding.allowed) == size
+            ):
+                return Exact(near, subgradient, residual)
         if inverse.updates:
             self._inverse = None
             return self._on(face, face.clipped(u))
-        beyond *= face.free | (np.abs(unbalanced) > self._allowed)
+        beyond *= face.free | (np.abs(unbalanced) > self._rounding.allowed)
         if inverse.regularised and not beyond.any():
-            u = self._slid(face, u, unsolved * (np.abs(unsolved) > FAR * self._allowed))
+            u = self._slid(face, u, unsolved * (np.abs(unsolved) > FAR * self._rounding.allowed))
             beyond = (u - face.clipped(u)) / saddle.scale
         return (u, force, beyond) if beyond.any() and np.isfinite(beyond).all() else None
 

@@ -12,6 +12,7 @@ from proxmesh.operators.penalty import EXACT, Array, Penalty
 from proxmesh.operators.solvers.active_set import AffineStep
 from proxmesh.operators.solvers.conditions import Exact
 from proxmesh.operators.solvers.local import LocalProblem
+from proxmesh.operators.solvers.saddle import Inverse
 
 LEAST_STACKED = 3
 MOST_PADDING = 4
@@ -45,18 +46,27 @@ class _Maps:
         self._starts = np.repeat(np.arange(agents) * (entries + 1), unknowns).reshape(agents, unknowns)
         self.places = np.zeros((agents, size), dtype=np.intp)
         """Of each z in the flattened u."""
+        self.inverses: list[Inverse | None] = [None] * agents
+        """Whose gains the rows hold."""
 
     def enter(self, row: int, step: AffineStep) -> None:
-        (terms, columns, starts), face = step.saddle.listed(), step.face
+        if step.inverse is not self.inverses[row]:
+            self._lay_out(row, step)
+        terms, face, unknowns = step.saddle.listed()[0], step.face, len(step.u)
+        self._by_point[:, row, : len(step.point)], self._least[row] = (step.point, step.saddle.weight), step.least
+        self._by_unknown[:, row, :unknowns] = step.u, face.low, face.high, face.least, face.most, step.rounding.allowed
+        self._terms[row, : len(terms)] = terms
+
+    def _lay_out(self, row: int, step: AffineStep) -> None:
+        """What new parameter values leave as it is."""
+        _, columns, starts = step.saddle.listed()
         unknowns, size, width = len(step.u), len(step.point), self._v.shape[1]
         self._gains[row], self._by_unknown[:, row], self._terms[row] = 0.0, 0.0, 0.0
-        self._gains[row, :unknowns, :size] = step.inverse.gain_matrix
-        self._by_point[:, row, :size], self._least[row] = (step.point, step.saddle.weight), step.least
-        self._by_unknown[:, row, :unknowns] = step.u, face.low, face.high, face.least, face.most, step.allowed
+        self._gains[row, :unknowns, :size], self.inverses[row] = step.inverse.gain_matrix, step.inverse
         moved = np.concatenate([np.arange(unknowns), self.unknowns + np.arange(size), [width - 1]])
-        self._terms[row, : len(terms)], self._columns[row] = terms, row * width + width - 1
-        self._columns[row, : len(terms)] = row * width + moved.take(columns)
-        self._starts[row] = row * (self.entries + 1) + len(terms)
+        self._columns[row] = row * width + width - 1
+        self._columns[row, : len(columns)] = row * width + moved.take(columns)
+        self._starts[row] = row * (self.entries + 1) + len(columns)
         self._starts[row, :unknowns] = row * (self.entries + 1) + starts
         self.places[row, :size] = row * self.unknowns + step.saddle.conditions.places
 
@@ -106,7 +116,7 @@ class ProgramStack(NamedStack):
     def _enter(self, row: int, known: AffineStep | None, step: Prox) -> None:
         if known is None:  # a stack returns no residual, so a step that is not exact must not pass for one
             raise ProxError("a step of a stack was not solved on its active set")
-        if step.iterations or known is self._entered[row]:
+        if known is self._entered[row] or (step.iterations and known.inverse is not self._maps.inverses[row]):
             return
         maps, entries = self._maps, len(known.saddle.listed()[0])
         if len(known.u) > maps.unknowns or entries > maps.entries:

@@ -214,14 +214,14 @@ def natural_scale(entries: Array, squares: Callable[[Array], Array], variables: 
     """
     weights = entries.copy()
     weights[variables:] = 0.0
-    while not (known := weights != 0).all():  # A weight that has overflowed to NaN counts, so that this ends.
-        felt = squares(known / (weights + ~known)) * ~known
-        if felt.any():
+    while np.count_nonzero(unknown := weights == 0):  # A weight that has overflowed to NaN counts, so that this ends.
+        felt = squares(~unknown / (weights + unknown)) * unknown
+        if np.count_nonzero(felt):
             weights += felt + entries * (felt > 0)
-        elif entries[~known].any():
-            weights += entries * ~known
+        elif entries[unknown].any():
+            weights += entries * unknown
         else:
             # What no curvature reaches gets its units from one of its variables, a connected part at a time.
-            linked = ~known & (squares(np.ones(len(weights))) > 0)
-            weights[linked.argmax() if linked.any() else ~known] = 1.0
+            linked = unknown & (squares(np.ones(len(weights))) > 0)
+            weights[linked.argmax() if linked.any() else unknown] = 1.0
     return 1 / np.sqrt(weights)
