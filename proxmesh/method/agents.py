@@ -146,6 +146,15 @@ class Agents:
             costs[index] = np.nan if own is None else own
         return costs, coupling
 
+    def least_curvature(self) -> Array:
+        """For each coordinate, the sum of what the block's operators vouch for."""
+        found = np.zeros(self.holdings.shape)
+        for agent, operator, place in zip(self.numbers, self.operators, self.holdings.places, strict=True):
+            with blaming(agent):
+                if (own := operator.least_curvature()) is not None:
+                    found[place] = own
+        return self.holdings.total(found)
+
     def final_sums(self, steps: Steps) -> dict[str, float]:
         parts = []
         for agent, operator, step in zip(self.numbers, self.operators, steps.each(), strict=True):

@@ -15,6 +15,7 @@ from proxmesh.method.agents import Steps
 from proxmesh.method.probes import Probes
 from proxmesh.method.stopping import Reading
 from proxmesh.method.sums import Exchanges
+from proxmesh.method.totals import Totals
 from proxmesh.operators.penalty import Array
 
 
@@ -29,8 +30,10 @@ class Allowance(NamedTuple):
     """And while others are pinned: about as far as those are moved, in the norm of the penalty."""
 
 
-def confirmed(probes: Probes, reading: Reading, tolerance: float) -> Exchanges[Steps | None]:
-    """The steps to return, if the coordinates with no scale of their own are right."""
+def confirmed(probes: Probes, reading: Reading, tolerance: float, curvature: Array | float) -> Exchanges[Steps | None]:
+    """The steps to return, if the coordinates with no scale of their own are right.
+
+    `curvature` is the sum of the holders' `least_curvature`."""
     if not reading.sizes.unscaled.any():
         return probes.steps
     totals, loose = probes.totals, float(reading.sizes.loose_spread_cost.sum())
@@ -42,6 +45,9 @@ def confirmed(probes: Probes, reading: Reading, tolerance: float) -> Exchanges[S
     stay = np.maximum(share * totals.z, np.sqrt(thresholds.NOISE * energy / totals.weight))
     follow = thresholds.COORDINATE_SLACK * np.sqrt(reading.sizes.loose_z.sum() / totals.weight)
     allowance = Allowance(share, share * max(share * work, reading.most_error), stay, follow)
+    # Where the summed cost is strongly convex, that alone bounds how far an imbalance could carry a coordinate.
+    with np.errstate(all="ignore"):
+        balanced |= totals.holders * totals.imbalance < curvature * _allowed_distance(totals, allowance)
     # The variables must stay while the multipliers are released, or one that costs nothing to move could make up for
     # a constraint that is not met.
     kinds = (~totals.multiplier, np.inf), (totals.multiplier, np.where(totals.multiplier, np.inf, stay))
@@ -104,6 +110,12 @@ def at_origin(probes: Probes, tolerance: float) -> Exchanges[Steps | None]:
 
 
 @np.errstate(all="ignore")
+def _allowed_distance(totals: Totals, allowance: Allowance) -> Array:
+    """From the solution, for a coordinate that has no force."""
+    return np.maximum(allowance.share * totals.z, allowance.cost / totals.imbalance)
+
+
+@np.errstate(all="ignore")
 def _stay_released(probes: Probes, free: NDArray[np.bool_], others: Array | float, allowance: Allowance) -> bool:
     """Drops the forces of the `free` coordinates, and takes a long step. A real slope would carry them far.
 
@@ -111,8 +123,7 @@ def _stay_released(probes: Probes, free: NDArray[np.bool_], others: Array | floa
     if not free.any():
         return True
     steps, totals, copies = probes.steps, probes.totals, probes.agents.holdings.copies
-    allowed, negligible = allowance.share, allowance.cost
-    distance = np.maximum(allowed * totals.z, negligible / totals.imbalance)
+    allowed, distance = allowance.share, _allowed_distance(totals, allowance)
     soft = np.where(distance > 0, totals.imbalance / (thresholds.PROBE_REACH * distance), totals.weight * allowed)
     farthest = copies(np.where(free, distance * np.maximum(totals.v / totals.imbalance, 1.0), others))
     lost = free & (np.abs(totals.force) <= thresholds.STEP_ROUNDING * totals.weight * totals.z)

@@ -65,6 +65,10 @@ class Reordered(Operator):
         found = self._operator.curvature(z[self._inward])
         return None if found is None else _permuted(found, self._outward)
 
+    def least_curvature(self) -> Array | None:
+        found = self._operator.least_curvature()
+        return None if found is None else found[self._outward]
+
 
 def _permuted(square: Array, order: np.ndarray) -> Array:
     """A diagonal or a matrix."""

@@ -199,10 +199,13 @@ class Termination:
     ) -> Exchanges[Verdict | Restart | None]:
         """Test the present iterates. Returns the network's verdict, or None if the rounds go on."""
         settings, tolerance = self._settings, self._settings.tolerance
+        curved = None
+        if tolerance and settings.metric != "none":
+            curved = self._sums.by_coordinate(self._agents.least_curvature()[None], shared=1)
         probes, reading, errors, closing = yield from self._summed(steps)
         self._record(number, reading, errors, steps.penalty.alpha)
-        sound = errors.meet(tolerance)
-        right = (yield from confirmation.confirmed(probes, reading, tolerance)) if sound else None
+        sound, least = errors.meet(tolerance), curved.rows[0] if curved else 0.0
+        right = (yield from confirmation.confirmed(probes, reading, tolerance, least)) if sound else None
         if sound and (restart := (yield from self._restarts.needed(probes, reading, right))):
             if number < settings.max_rounds:
                 self._checks.clear()

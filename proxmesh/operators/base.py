@@ -168,6 +168,13 @@ class Operator(ABC):
         """
         return None
 
+    def least_curvature(self) -> Array | None:
+        """A modulus of strong monotonicity for each coordinate: <T(a) - T(b), a - b> >= sum m (a - b)^2 for all a, b.
+
+        Unlike `curvature` it must be true, since it spares the stopping test a probe.
+        """
+        return None
+
     def inherit(self, *parts: "Operator") -> Self:
         """Take over the `common_data` and `status_advice` of the operators that this one is made of."""
         for part in parts:

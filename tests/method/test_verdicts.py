@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import proxmesh as pm
+from proxmesh.method.probes import Probes
 from proxmesh.topology.network import make_network
 from tests.method import problems
 from tests.method.blocks import Blocks
@@ -143,3 +144,12 @@ def test_separate_blocks_reach_the_verdict_of_one(maker):
     whole = pm.solve(agents(), "path")
     outcomes = Blocks(make_network("path", 3), agents(), [1, 2]).run()
     assert {(outcome.status, outcome.message) for outcome in outcomes} == {(whole.status, whole.message)}
+
+
+def test_a_square_spares_the_probe_of_a_coordinate_with_no_force(monkeypatch):
+    probed, step = [], Probes.step
+    for metric in ("auto", "none"):
+        monkeypatch.setattr(Probes, "step", lambda *given, metric=metric: probed.append(metric) or step(*given))
+        agents = [pm.QuadraticProgram(np.eye(3), [-2, -centre, -1], shared=[0, 1]) for centre in (3, 5)]
+        assert solved(agents, metric=metric).solution == pytest.approx([2, 4], rel=1e-5)
+    assert probed.count("auto") < probed.count("none")

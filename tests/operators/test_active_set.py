@@ -114,6 +114,20 @@ def test_cones_in_any_units_with_far_limits_by_either_solver(name, monkeypatch):
     np.testing.assert_allclose(found, [steps(1, 1)] * 2, atol=1e-8)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_the_least_curvature_holds_between_any_two_steps(seed):
+    chance = np.random.default_rng(seed)
+    x, private = cp.Variable(4), cp.Variable()
+    cost = 3 * x[0] ** 2 + 50 * (x[1] - x[2]) ** 2 + 50 * (x[3] - private) ** 2
+    problem = cp.Problem(cp.Minimize(cost), [chance.normal(size=4) @ x + private <= 1, cp.abs(private) <= 9])
+    operator = pm.from_cvxpy(problem, shared=x, coupling=[cp.sum(x) <= 1])
+    least, points = operator.least_curvature(), chance.normal(size=(20, 5))
+    assert least.tolist() == [6, 0, 0, 0, 0]
+    z = np.array([operator.prox(point, Penalty(0.3), EXACT, point).z for point in points])
+    moves, changes = np.diff(z, axis=0), np.diff((points - z) / 0.3, axis=0)
+    assert ((moves * changes).sum(axis=1) >= moves**2 @ least - 1e-12).all()
+
+
 def test_scaling_ends_where_a_weight_overflows():
     square = np.array([[1e-320, 1, 0], [1, 0, 0], [0, 0, 0]])
     with np.errstate(all="ignore"):

@@ -68,6 +68,9 @@ class Lagrangian(Operator):
         found = saddle_curvature(self.local, self._problem, z)
         return found if found.any() else None
 
+    def least_curvature(self) -> Array | None:
+        return self._problem.least_curvature if type(self).prox is Lagrangian.prox else None
+
 
 class Coupled(Lagrangian):
     """All agents agree on x, under sum g_i(x) <= 0 and sum (A_i x - b_i) = 0. z is x, then the multipliers.

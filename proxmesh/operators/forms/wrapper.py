@@ -37,6 +37,9 @@ class Wrapper(Operator):
     def curvature(self, z: Array) -> Array | None:
         return self.operator.curvature(z)
 
+    def least_curvature(self) -> Array | None:
+        return self.operator.least_curvature() if type(self).prox is Wrapper.prox else None
+
 
 def _steps_locally(operator: Operator) -> bool:
     """Whether its steps are those of a `LocalProblem`, unchanged."""

@@ -115,6 +115,16 @@ class LocalProblem:
         """The map that the last step lay on, while it is in force."""
         return self._quick.affine_step if isinstance(self._quick, ActiveSet) and not self._empty else None
 
+    @cached_property
+    def least_curvature(self) -> Array | None:
+        """Of z, from the squares of single variables in a small quadratic program."""
+        if self.affine_unknowns == np.inf or self._quick is None:
+            return None
+        square, size = self._quick.conditions.square, self.parts.size
+        linked = (square[:size, :size] != 0) & ~np.eye(size, dtype=bool)
+        alone = np.pad(~linked.any(axis=0) & ~linked.any(axis=1), (0, len(square) - size))
+        return (square.diagonal() * alone)[self._quick.conditions.places]
+
     def inside(self, x: Array) -> Array:
         """A point of the box at which the smooth terms are finite: near x, or else well inside their domain."""
         x = self.parts.inside(x)
