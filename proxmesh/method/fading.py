@@ -59,8 +59,30 @@ def ahead(probes: Probes, earlier: Array, converging: bool) -> Exchanges[tuple[S
         ways += [(position * (np.abs(travel) > (thresholds.CREEP - 1) * totals.z), True), (position, False)]
     for way, lasting in reversed(ways):
         if (slope := (yield from _follow(probes, way, lasting))) is Slope.NEVER_ENDS:
-            break
+            return slope, way
+    straight = yield from _straightened(probes, way)
+    if straight is not None and (yield from _follow(probes, straight, lasting=True)) is Slope.NEVER_ENDS:
+        return Slope.NEVER_ENDS, straight
     return slope, way
+
+
+def _straightened(probes: Probes, way: Array) -> Exchanges[Array | None]:
+    """The way along the floor of an endless valley, if there is one near `way`.
+
+    A way that is a little askew climbs the valley's side, which hides a fading slope. Far steps slide to the floor.
+    """
+    totals, far = probes.totals, thresholds.HORIZON
+    first, softening, forces = yield from _grip(probes, way, lasting=True)
+    slight = thresholds.ASKEW * thresholds.GRIP * -first
+    while slight > 0:
+        (slope, noise, failed), probed = yield from _slope(probes, way, forces, far, softening / far)
+        if failed or not -noise <= slope < max(slight, noise):
+            break
+        way = (way != 0) * ((yield from _mean(probes, probed.z)) - totals.mean) / far
+        if slope <= noise:
+            return way
+        slight = thresholds.STRAIGHTER * slope
+    return None
 
 
 def _mean(probes: Probes, copies: Array) -> Exchanges[Array]:
@@ -70,8 +92,8 @@ def _mean(probes: Probes, copies: Array) -> Exchanges[Array]:
     return summed.rows[0]
 
 
-def _follow(probes: Probes, way: Array, lasting: bool) -> Exchanges[Slope]:
-    """Measures the summed cost's slope at 1, 2, 4... times `way` from the iterates.
+def _grip(probes: Probes, way: Array, lasting: bool) -> Exchanges[tuple[float, float, Array]]:
+    """The slope along `way` at the iterates, a factor for the penalty of a step at its end, and that step's forces.
 
     Either the forces that balance now are `lasting`, and soft steps let them correct the way. Or all forces fade,
     and stiff steps keep the agents on it.
@@ -79,16 +101,25 @@ def _follow(probes: Probes, way: Array, lasting: bool) -> Exchanges[Slope]:
     totals, copies, moving = probes.totals, probes.agents.holdings.copies, way != 0
     terms = [way * totals.force, totals.weight * way * way, moving * totals.v * totals.v / totals.weight]
     first, length, pull = yield from probes.added(*(totals.holders * terms)[:, probes.sums.led].sum(axis=1))
+    forces = probes.steps.forces()
+    if not first < 0:
+        return first, 0.0, forces
+    if lasting:
+        return first, thresholds.GRIP * -first / length, forces - copies(totals.force * moving)
+    return first, thresholds.GRIP**2 * sqrt(pull / length), forces * copies(~moving)
+
+
+def _follow(probes: Probes, way: Array, lasting: bool) -> Exchanges[Slope]:
+    """Measures the summed cost's slope at 1, 2, 4... times `way` from the iterates."""
+    copies, moving = probes.agents.holdings.copies, way != 0
+    first, softening, forces = yield from _grip(probes, way, lasting)
     if not first < 0:
         return Slope.ENDS_HERE
-    softening = thresholds.GRIP * (-first / length if lasting else thresholds.GRIP * sqrt(pull / length))
-    forces = probes.steps.forces()
-    forces = forces - copies(totals.force * moving) if lasting else forces * copies(~moving)
     last, expected, steady = first, thresholds.FIRST_DROP * first, thresholds.STEADY
     distance, stride, kept, faded, eased = 1.0, 2.0, 0.0, False, 1.0
     while distance <= thresholds.HORIZON:
-        (slope, noise, failed), found = yield from _slope(probes, way, forces, distance, softening * eased / distance)
-        if distance == 1 and (failed or not slope < -noise):
+        (slope, noise, failed), probed = yield from _slope(probes, way, forces, distance, softening * eased / distance)
+        if distance == 1 and (failed or not slope < -thresholds.CLEAR_SLOPE * noise):
             return Slope.ENDS_HERE
         if failed:
             return Slope.NEVER_ENDS if distance > thresholds.LEAST_HORIZON else Slope.GOES_ON
@@ -106,6 +137,7 @@ def _follow(probes: Probes, way: Array, lasting: bool) -> Exchanges[Slope]:
             if stride > 2:  # Softer steps, or a slight tilt would stay hidden in their rounding.
                 eased = last / first
                 if lasting:  # What has faded of the first forces would throw such steps far off.
+                    found = probed.forces()
                     forces = np.where(copies(moving), found - copies((yield from _mean(probes, found))), forces)
             steady = max(steady * steady, thresholds.STEADY_LATER)
         distance *= stride
@@ -114,16 +146,16 @@ def _follow(probes: Probes, way: Array, lasting: bool) -> Exchanges[Slope]:
 
 def _slope(
     probes: Probes, way: Array, balanced: Array, distance: float, softening: float
-) -> Exchanges[tuple[list[float], Array]]:
+) -> Exchanges[tuple[list[float], Steps]]:
     """The slope along `way`, a bound on its rounding error and the number of blocks that could not step; and the
-    block's forces there."""
+    block's steps there."""
     steps, totals, copies, moving = probes.steps, probes.totals, probes.agents.holdings.copies, way != 0
     penalty = probes.penalty(moving, softening * totals.weight, np.min)
     z = np.where(copies(moving), copies(totals.mean + distance * way), steps.z)
     probed = probes.step(z, balanced, penalty)
     if probed is None:
-        return (yield from probes.added(0, 0, 1)), balanced
+        return (yield from probes.added(0, 0, 1)), steps
     forces = probed.forces()
     unresolved = np.abs(forces - penalty.force(probed.points - probed.z))
     noise = unresolved + thresholds.STEP_ROUNDING * penalty.force(np.abs(probed.points) + np.abs(z))
-    return (yield from probes.added((forces * copies(way)).sum(), (noise * copies(np.abs(way))).sum(), 0)), forces
+    return (yield from probes.added((forces * copies(way)).sum(), (noise * copies(np.abs(way))).sum(), 0)), probed

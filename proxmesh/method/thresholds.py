@@ -107,9 +107,14 @@ STEADY, STEADY_LATER = 0.999, 0.9
 the second."""
 POWER_LAW = 0.1
 """A slope that keeps the same share at each doubling, within this part of it, is followed four doublings at a time."""
+CLEAR_SLOPE = 30.0
+"""At the first point a slope must be this many times its rounding, or it could not be seen to fade."""
 FIRST_DROP = 0.1
 """The share of the slope that is expected at the first point. Later, an exponential through the last two says it."""
 ABRUPT = 1e-2
 """A slope that is less than this share of what was expected has ended abruptly."""
 STRIDE = 100.0
 """Once the slope is lost in rounding, the points are this factor apart."""
+ASKEW, STRAIGHTER = 0.1, 0.5
+"""A way is corrected if a step from its far end slides back by less than the first share of it, and again for as long
+as each slide is at most the second share of the last."""

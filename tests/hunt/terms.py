@@ -222,7 +222,10 @@ def solvable_classes(draw):
         return np.log(cost), (ridge * x - expit(-whole @ x) @ whole) / cost
 
     limits, options = [(-bound, bound)] * v.size, {"ftol": 1e-15, "gtol": 1e-10}
-    central = minimize(logarithm, np.zeros(v.size), jac=True, bounds=limits, method="L-BFGS-B", options=options)
+    start = np.zeros(v.size)
+    for _ in range(2):  # The first run may stall on a bound.
+        central = minimize(logarithm, start, jac=True, bounds=limits, method="L-BFGS-B", options=options)
+        start = central.x
     agents = _labelled(draw, v, pm.Logistic, rows)
     agents[-1] += pm.SquaredL2(draw.cost * ridge / v.units**2) + pm.Box(-bound * v.units, bound * v.units)
     return Case(v.linked(agents), errors=v.errors(np.exp(central.fun), central.x))

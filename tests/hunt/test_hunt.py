@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import proxmesh as pm
-from tests.hunt import search
+from tests.hunt import search, terms
 from tests.hunt.draws import mistake
 
 FIRST_SEEDS = [search.FAMILIES.index(family) for family in search.SHARES]
@@ -53,6 +53,9 @@ HARD = {
     "a slight private slope": 421987,
     "flat and private": 207787,
     "a slope that fades beside a square": 201245,
+    "classes with ties along an axis": 800039,
+    "classes with ties in an oblique plane": 823439,
+    "classes with oblique ties, badly scaled": 1006238,
 }
 
 
@@ -70,3 +73,11 @@ def test_a_hard_problem_gets_its_true_verdict(seed):
 )
 def test_rounding_passes_for_no_verdict(seed, rounds):
     assert search.examine(seed, max_rounds=rounds).mistake is None
+
+
+def test_rounding_on_a_flat_hinge_loss_is_no_fading_slope(monkeypatch):
+    classes = terms._classes
+    monkeypatch.setattr(terms, "_classes", lambda draw, v, ties: classes(draw, v, ties + 2))
+    monkeypatch.setattr(search, "family_of", lambda seed: terms.hinge_classes)
+    finding = search.examine(1064)
+    assert (finding.status, finding.mistake) == ("converged", None)
