@@ -95,9 +95,16 @@ def same_cost(before: Reading, after: Reading, tolerance: float) -> bool:
 
 def above_rounding(probes: Probes, reading: Reading, tolerance: float) -> Exchanges[bool]:
     """Whether the cost still shows at a z that has run far out. Along a direction that is flat but for rounding, a
-    slope seems to end where the rounding of the stated curvature has grown as large."""
-    (rounding,) = yield from probes.added(thresholds.EPSILON * (probes.stated_curvature() * probes.steps.z**2).sum())
-    return rounding <= tolerance * reading.cost
+    slope seems to end where the rounding of the curvature has grown as large.
+
+    Where an operator states no curvature, that rounding shows as a cost that jumps when z is nudged."""
+    steps, agents = probes.steps, probes.agents
+    stated = thresholds.EPSILON * (probes.stated_curvature() * steps.z**2).sum()
+    costs, _ = agents.terms(steps)
+    nudged = probes.step(steps.z * (1 - thresholds.NUDGE), steps.forces(), steps.penalty)
+    jump = 0.0 if nudged is None else np.nansum(np.abs(agents.terms(nudged)[0] - costs))
+    stated, jump = yield from probes.added(stated, jump)
+    return stated <= tolerance * reading.cost and jump <= thresholds.JUMP * reading.cost
 
 
 def at_origin(probes: Probes, tolerance: float) -> Exchanges[Steps | None]:
@@ -154,7 +161,9 @@ def _pinned(probes: Probes, zero: NDArray[np.bool_], reach: float, allowance: Al
     z, v, forces = totals.z, totals.v, steps.forces()
     allowed, negligible, stay, follow = allowance
     force, distance = np.fmax(allowed * v, negligible / z), np.fmax(stay, np.fmin(follow, negligible / v))
-    stiff = reach * np.where(force > 0, force / z, totals.weight)
+    stiff = reach * np.where((force > 0) & (z > 0), force / z, totals.weight)
+    # What is zero already is held there too, or the rounding of a soft step would move it.
+    zero, force = zero | (z == 0), np.where(z > 0, force, np.fmax(allowed * v, totals.weight * distance))
     penalty = probes.penalty(zero, stiff, np.max)
     if (pinned := probes.step(steps.z * copies(~zero), forces, penalty)) is None:
         return None

@@ -60,9 +60,10 @@ def ahead(probes: Probes, earlier: Array, converging: bool) -> Exchanges[tuple[S
     for way, lasting in reversed(ways):
         if (slope := (yield from _follow(probes, way, lasting))) is Slope.NEVER_ENDS:
             return slope, way
-    straight = yield from _straightened(probes, way)
-    if straight is not None and (yield from _follow(probes, straight, lasting=True)) is Slope.NEVER_ENDS:
-        return Slope.NEVER_ENDS, straight
+    for rough in (way, position):
+        straight = yield from _straightened(probes, rough)
+        if straight is not None and (yield from _follow(probes, straight, lasting=True)) is Slope.NEVER_ENDS:
+            return Slope.NEVER_ENDS, straight
     return slope, way
 
 
@@ -71,18 +72,28 @@ def _straightened(probes: Probes, way: Array) -> Exchanges[Array | None]:
 
     A way that is a little askew climbs the valley's side, which hides a fading slope. Far steps slide to the floor.
     """
-    totals, far = probes.totals, thresholds.HORIZON
     first, softening, forces = yield from _grip(probes, way, lasting=True)
-    slight = thresholds.ASKEW * thresholds.GRIP * -first
-    while slight > 0:
-        (slope, noise, failed), probed = yield from _slope(probes, way, forces, far, softening / far)
-        if failed or not -noise <= slope < max(slight, noise):
-            break
-        way = (way != 0) * ((yield from _mean(probes, probed.z)) - totals.mean) / far
-        if slope <= noise:
-            return way
-        slight = thresholds.STRAIGHTER * slope
-    return None
+    if not first < 0:
+        return None
+    straight, length = None, (yield from _length(probes, way))
+    for far in thresholds.STRAIGHTEN_AT:
+        allowed, level = thresholds.ASKEW * length, False
+        while not level:
+            (slope, noise, failed), probed = yield from _slope(probes, way, forces, far, softening / far)
+            before, way = way, (way != 0) * ((yield from _mean(probes, probed.z)) - probes.totals.mean) / far
+            slide = yield from _length(probes, way - before)
+            if failed or not slide < allowed:
+                return straight
+            allowed, level = thresholds.STRAIGHTER * slide, abs(slope) <= noise
+        straight = way
+    return straight
+
+
+def _length(probes: Probes, way: Array) -> Exchanges[float]:
+    """In the norm of the penalty."""
+    totals = probes.totals
+    (square,) = yield from probes.added((totals.holders * totals.weight * way * way)[probes.sums.led].sum())
+    return sqrt(square)
 
 
 def _mean(probes: Probes, copies: Array) -> Exchanges[Array]:

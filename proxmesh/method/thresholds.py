@@ -45,6 +45,8 @@ NEARER = 1e-2
 """Terms that still cancel are tried again only if the last restart cut them to this share."""
 RUN_OFF = 1e9
 """A cost that has grown by this factor since the first check is also tested against the operators' own rounding."""
+NUDGE, JUMP = 1e-9, 1e-3
+"""It is rounding if moving z by the first share of itself changes it by the second."""
 
 # Infeasible and unbounded
 FIRST_COMPARISON = 20
@@ -115,6 +117,8 @@ ABRUPT = 1e-2
 """A slope that is less than this share of what was expected has ended abruptly."""
 STRIDE = 100.0
 """Once the slope is lost in rounding, the points are this factor apart."""
-ASKEW, STRAIGHTER = 0.1, 0.5
-"""A way is corrected if a step from its far end slides back by less than the first share of it, and again for as long
-as each slide is at most the second share of the last."""
+STRAIGHTEN_AT = (1e3, 1e8, HORIZON)
+"""The distances at which a way is corrected. The farthest is the most exact, if the operators can take that step."""
+ASKEW, STRAIGHTER = 0.3, 0.5
+"""A way is corrected if a step from its far end slides by less than the first share of it, and again for as long as
+each slide is at most the second share of the last."""

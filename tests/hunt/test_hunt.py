@@ -56,6 +56,7 @@ HARD = {
     "classes with ties along an axis": 800039,
     "classes with ties in an oblique plane": 823439,
     "classes with oblique ties, badly scaled": 1006238,
+    "ties that are all but separable themselves": 1103638,
 }
 
 
@@ -66,11 +67,17 @@ def test_a_hard_problem_gets_its_true_verdict(seed):
     assert finding.mistake is None
 
 
-@pytest.mark.parametrize(
-    ("seed", "rounds"),
-    [(207173, 200), (202935, 500), (208128, 70), (304878, 100), (309373, 500)],
-    ids=["singular but for rounding", "slope under rounding", "slight tilt", "prices disagree", "moments overflow"],
-)
+ROUNDING = {
+    "singular but for rounding": (207173, 200),
+    "slope under rounding": (202935, 500),
+    "slight tilt": (208128, 70),
+    "prices disagree": (304878, 100),
+    "moments overflow": (309373, 500),
+    "a pin moves what was zero": (1108485, 500),
+}
+
+
+@pytest.mark.parametrize(("seed", "rounds"), ROUNDING.values(), ids=ROUNDING)
 def test_rounding_passes_for_no_verdict(seed, rounds):
     assert search.examine(seed, max_rounds=rounds).mistake is None
 
