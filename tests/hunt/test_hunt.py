@@ -37,7 +37,6 @@ HARD = {
     "dependent rows on flat private variables": 802687,
     "a bound missed under forces that only cancel": 805256,
     "a soft step's rounding passes for zero": 829785,
-    "a soft step's rounding spoils the objective": 839787,
     "forces run away": 459285,
     "the private variables cannot be eliminated": 600286,
     "a matrix is soft along the duals' way": 202664,
@@ -74,6 +73,7 @@ ROUNDING = {
     "prices disagree": (304878, 100),
     "moments overflow": (309373, 500),
     "a pin moves what was zero": (1108485, 500),
+    "a soft step's rounding spoils the objective": (839787, 500),
 }
 
 
