@@ -119,7 +119,8 @@ def _endless(probes: Probes, ray: Ray, near: Proof, cost: float) -> Exchanges[bo
     if near.descent * near.descent < thresholds.ROUNDING_COST * cost * (along + across):
         return False  # So slight a miss is the rounding of an operator's own data.
     flat = thresholds.FLATTEST * near.descent / along if along > 0 else np.inf
-    furthest = min(max(flat, near.reach), thresholds.LAST_REACH)
+    # A far bound can inflate the stated curvature, and no slope is endless before it has outgrown the costs.
+    furthest = min(max(flat, near.reach, thresholds.WIDE * cost / near.descent), thresholds.LAST_REACH)
     astray, running, _ = _sides(near.totals, ray.runs)
     small = astray > thresholds.CANCELLED * running
     roomy = ray._replace(size=ray.size * np.where(small, 1 / thresholds.MORE_ROOM, 1.0))

@@ -69,12 +69,22 @@ def confirmed(probes: Probes, reading: Reading, tolerance: float, curvature: Arr
         if loose > thresholds.OWN_SHARE * scale:
             return None
     if loose <= tolerance * thresholds.GAP_SLACK * scale:
-        # An agent's own rows may hold a variable at their rounding error, from where no pin can move it.
-        noise = (totals.spread >= thresholds.NOISY * totals.z) & (totals.spread * totals.v <= thresholds.NOISE * work)
-        faint = totals.v * totals.v < thresholds.LEAST_WORK * work * totals.weight  # Such forces may be left over.
-        agreed |= stopping.dwarfed(totals, np.where(faint, tolerance, share)) | (noise & ~totals.multiplier)
+        agreed |= _excused(totals, tolerance, work)
     near_enough = loose <= thresholds.PIN_REACH * tolerance * scale
     return (yield from pinned(agreed, thresholds.PIN_REACH if near_enough else thresholds.EXACT_PIN))
+
+
+def _excused(totals: Totals, tolerance: float, work: float) -> NDArray[np.bool_]:
+    """The coordinates whose spread needs no pin, provided that it costs next to nothing."""
+    share, (_, balanced) = stopping.slack(tolerance), stopping.close(totals, tolerance)
+    noisy = totals.spread >= thresholds.NOISY * totals.z
+    # One that is plainly not zero is judged by its own size, however low its price is.
+    small = noisy | (totals.spread <= thresholds.COORDINATE_SLACK * share * totals.z)
+    faint = totals.v * totals.v < thresholds.LEAST_WORK * work * totals.weight  # Such forces may be left over.
+    priced = stopping.dwarfed(totals, np.where(faint, tolerance, share)) & small & (balanced | ~faint)
+    # An agent's own rows may hold a variable at their rounding error, from where no pin can move it.
+    held = noisy & (totals.spread * totals.v <= thresholds.NOISE * work) & ~totals.multiplier
+    return priced | held | stopping.dwarfed(totals, thresholds.STEP_ROUNDING)
 
 
 def _rounding_cost(probes: Probes) -> Exchanges[float]:

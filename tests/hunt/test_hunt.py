@@ -56,6 +56,9 @@ HARD = {
     "classes with ties in an oblique plane": 823439,
     "classes with oblique ties, badly scaled": 1006238,
     "ties that are all but separable themselves": 1103638,
+    "a low price excuses a spread": 1203158,
+    "a force of rounding excuses a spread": 1206855,
+    "a far bound inflates the curvature": 1205484,
 }
 
 
