@@ -204,7 +204,8 @@ def by_columns(draw):
     def errors(result):
         x = np.concatenate(private_values(result)) / units
         objective = relative(result.objective / draw.cost, best @ (P * best / 2 + q))
-        return {"objective": objective, "violation": _violation(x, lower, upper, [rows])}
+        given = lower * units / units, upper * units / units  # A far bound is rounded on its way there and back.
+        return {"objective": objective, "violation": _violation(x, *given, [rows])}
 
     return Case(_priced(draw, agents, len(rows.b)), errors=errors)
 
