@@ -153,6 +153,8 @@ class Recorder:
 
     def view(self, coordinate: int | None = None) -> RunView:
         """The run so far as data for JSON, of bounded size, with the agents' values of one coordinate of z."""
+        if self._out is None:  # Such logs wait for a viewer, so that a short solve does not pay for them.
+            self._flush_at = 0.0
         self.tick()
         result, curves, missing = self.result, self._log_writer.curves(), self.roster.missing()
         return {

@@ -186,7 +186,7 @@ class Kinks(Term):
     def stiffness(self, x: Array, room: Array) -> Matrix:
         """Each kink is smeared over the typical offset, which for a hinge is its margin."""
         rows, offset, least, most = self._rows
-        if not (width := np.abs(offset).mean()):
+        if not (width := np.abs(offset).sum() / max(len(offset), 1)):
             return np.zeros(len(x))
         bends = 0.004 + 1 / (1 + ((rows @ x - offset) / width) ** 2) ** 2
         return gram(rows, (most - least) / width * bends, whole=len(x) <= SMALL)
