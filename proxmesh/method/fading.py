@@ -138,6 +138,11 @@ def _follow(probes: Probes, way: Array, lasting: bool) -> Exchanges[Slope]:
             return Slope.GOES_ON
         if not faded and (slope < steady * last or max(-slope, noise) < thresholds.ABRUPT * -expected):
             return Slope.GOES_ON
+        if distance <= thresholds.OWN_SLOPE_UP_TO and -slope > noise:
+            # Steps that only slide onto a kink show a slope too, but one that is in proportion to their penalty.
+            (softer, *_), _ = yield from _slope(probes, way, forces, distance, softening / distance / thresholds.SOFTER)
+            if not softer < thresholds.OWN_SLOPE * slope:
+                return Slope.GOES_ON
         if faded := faded or -slope <= noise:
             stride = thresholds.STRIDE
         else:

@@ -111,6 +111,9 @@ POWER_LAW = 0.1
 """A slope that keeps the same share at each doubling, within this part of it, is followed four doublings at a time."""
 CLEAR_SLOPE = 30.0
 """At the first point a slope must be this many times its rounding, or it could not be seen to fade."""
+SOFTER, OWN_SLOPE, OWN_SLOPE_UP_TO = 8.0, 0.3, 2.0
+"""A slope is the cost's own if steps that are softer by the first factor find the second share of it. That is asked of
+the points up to the third distance."""
 FIRST_DROP = 0.1
 """The share of the slope that is expected at the first point. Later, an exponential through the last two says it."""
 ABRUPT = 1e-2

@@ -59,6 +59,7 @@ HARD = {
     "a low price excuses a spread": 1203158,
     "a force of rounding excuses a spread": 1206855,
     "a far bound inflates the curvature": 1205484,
+    "steps that slide onto a hinge's kink": 2001043,
 }
 
 
