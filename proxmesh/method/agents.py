@@ -155,6 +155,13 @@ class Agents:
                     found[place] = own
         return self.holdings.total(found)
 
+    def piecewise_affine(self) -> bool:
+        for agent, operator in zip(self.numbers, self.operators, strict=True):
+            with blaming(agent):
+                if not operator.piecewise_affine():
+                    return False
+        return True
+
     def final_sums(self, steps: Steps) -> dict[str, float]:
         parts = []
         for agent, operator, step in zip(self.numbers, self.operators, steps.each(), strict=True):

@@ -69,6 +69,9 @@ class Reordered(Operator):
         found = self._operator.least_curvature()
         return None if found is None else found[self._outward]
 
+    def piecewise_affine(self) -> bool:
+        return self._operator.piecewise_affine()
+
 
 def _permuted(square: Array, order: np.ndarray) -> Array:
     """A diagonal or a matrix."""

@@ -55,6 +55,8 @@ class Reading(NamedTuple):
     """The sum of the agents' absolute costs."""
     creeping: int
     """The number of copies that keep growing."""
+    curved: bool
+    """Some operator is not piecewise affine. Only then can a slope fade."""
     excess: float
     """The largest violation of a coupled constraint."""
     most_work: float
@@ -72,6 +74,7 @@ class Reading(NamedTuple):
             self.objective + other.objective,
             self.cost + other.cost,
             self.creeping + other.creeping,
+            self.curved or other.curved,
             max(self.excess, other.excess),
             max(self.most_work, other.most_work),
             max(self.most_error, other.most_error),
@@ -109,9 +112,9 @@ def dwarfed(totals: Totals, share: Array | float) -> NDArray[np.bool_]:
     return totals.weight * totals.spread <= share * totals.v
 
 
-def read(totals: Totals, costs: Array, creeping: int, tolerance: float) -> Reading:
+def read(totals: Totals, costs: Array, creeping: int, curved: bool, tolerance: float) -> Reading:
     """A block's part, from the coordinates that it leads and its agents' costs."""
-    own = float(costs.sum()), float(np.abs(costs).sum()), creeping
+    own = float(costs.sum()), float(np.abs(costs).sum()), creeping, curved
     if not len(totals.z):  # Where all hold all of z, only the root leads any.
         return Reading(np.zeros((len(Sizes._fields), 2)), *own, 0.0, 0.0, 0.0)
     z, v, spread, weight, force = totals.z, totals.v, totals.spread, totals.weight, np.abs(totals.force)

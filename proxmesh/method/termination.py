@@ -82,9 +82,11 @@ class Termination:
         self._checks: deque[tuple[int, NetworkSum[Reading, Check]]] = deque()
         self._passed: list[int] = []
         """The rounds of the checks that have come back and passed."""
-        self._expected = epoch.expected
+        self._expected, self._curved = epoch.expected, not agents.piecewise_affine()
         self._restarts = Restarts(settings.tolerance)
-        self._next_audit = self._refusals = self._refused = self._next_comparison = self._comparisons = 0
+        self._next_audit = self._refused = self._next_comparison = self._comparisons = 0
+        self._refusals = self._misses = 0
+        """The audits after which the rounds went on, and those of them that were not called on a suspicion alone."""
         self._residuals = dict.fromkeys(certificates.VALUES_RUN, np.inf)
         self._work, self._first_energy = 0.0, -1.0
         self.rest = certificates.Rest()
@@ -136,11 +138,11 @@ class Termination:
     ) -> Array:
         """Returns the rows in which the first `shared` totals will arrive; None asks for all."""
         costs, coupling = self._agents.terms(steps)
-        penalty, rows = steps.penalty, self._tally.rows(steps, coupling)
+        penalty, rows, tolerance = steps.penalty, self._tally.rows(steps, coupling), self._settings.tolerance
 
         def summed(led: Array) -> None:
             totals = self._tally.totals(led, penalty, self._sums.led)
-            reading.contribute(stopping.read(totals, costs, self._trail.creeping, self._settings.tolerance))
+            reading.contribute(stopping.read(totals, costs, self._trail.creeping, self._curved, tolerance))
 
         return self._sums.by_coordinate(rows, MAXIMA, len(rows) if shared is None else shared, summed).rows
 
@@ -156,7 +158,7 @@ class Termination:
         """At the root."""
         tolerance, suspects = self._settings.tolerance, []
         if compare:
-            suspects += [UNATTAINED] if reading.creeping else []
+            suspects += [UNATTAINED] if reading.creeping and reading.curved else []
             work = float(reading.sizes.work.sum())
             growing, self._work = work > thresholds.GROWTH * self._work, work
             for status, before in self._residuals.items():
@@ -205,6 +207,7 @@ class Termination:
         probes, reading, errors, closing = yield from self._summed(steps)
         self._record(number, reading, errors, steps.penalty.alpha)
         sound, least = errors.meet(tolerance), curved.rows[0] if curved else 0.0
+        self._misses += sound or not suspects
         right = (yield from confirmation.confirmed(probes, reading, tolerance, least)) if sound else None
         if sound and (restart := (yield from self._restarts.needed(probes, reading, right))):
             if number < settings.max_rounds:
@@ -218,7 +221,7 @@ class Termination:
             right, suspects = (yield from confirmation.at_origin(probes, tolerance)), []
         elif right is not None:  # A slope that fades passes the test in the end, while z is still on its way.
             moving = closing.outward > thresholds.TRAVELLED * reading.sizes.work[0]
-            suspects = [UNATTAINED] if moving else []
+            suspects = [UNATTAINED] if moving and reading.curved else []
         ending = yield from self._judge(probes, reading, right is not None, iteration, suspects)
         if ending and ending[0] == "converged" and right is not None and right is not steps:
             pinned, after, _, pinned_closing = yield from self._summed(right)
@@ -234,7 +237,7 @@ class Termination:
             self._refusals, self._refused = self._refusals + 1, number
             if any(status in certificates.VALUES_RUN for status in suspects):
                 self.rest.doubt(number, reading, self._comparison_wait(number))
-            self._next_audit = number + min(self._refusals**2, number // thresholds.BACK_OFF_SHARE)
+            self._next_audit = number + min(self._misses**2, number // thresholds.BACK_OFF_SHARE)
             return None
         verdict = self._verdict(*ending, probes, reading, closing)
         return verdict._replace(first_met=self._first_met(number)) if verdict.status == "converged" else verdict

@@ -116,6 +116,9 @@ class Producer(Operator):
             Chart("Output", names, "MW", bars={"": outputs}, limits=limits, axis="generator"),
         ]
 
+    def piecewise_affine(self) -> bool:
+        return True
+
     def curvature(self, z: Array) -> Array:
         span, marginal = self.fleet.scales(self.load)
         price = max(marginal, abs(float(z[0])))

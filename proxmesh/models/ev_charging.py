@@ -183,6 +183,9 @@ class ChargingStation(Operator):
             Chart("Price", slots, currency.per("kWh"), bars=prices, axis=axis, private=False),
         ]
 
+    def piecewise_affine(self) -> bool:
+        return True
+
     def curvature(self, z: Array) -> Array:
         # A congestion price as large as the spread of the prices drives all the load that can move out of a slot.
         spread = float(np.ptp(self.price) or abs(self.price[0]))

@@ -72,6 +72,9 @@ class Region(QuadraticProgram):
         program, x = self._program, self._x(step)
         return float((program.quadratic * x + program.linear) @ x) + program.constant
 
+    def piecewise_affine(self) -> bool:
+        return True
+
     def curvature(self, z: Array) -> Array:
         return np.full(len(z), self._split.price_slope)
 

@@ -175,6 +175,13 @@ class Operator(ABC):
         """
         return None
 
+    def piecewise_affine(self) -> bool:
+        """Whether T is that of a linear or quadratic program. It too must be true, and spares probes.
+
+        A sum of such costs that is bounded below has a minimiser (Frank and Wolfe), so no slope can fade for ever.
+        """
+        return False
+
     def inherit(self, *parts: "Operator") -> Self:
         """Take over the `common_data` and `status_advice` of the operators that this one is made of."""
         for part in parts:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import proxmesh as pm
+from proxmesh.operators.terms.term import Term
 from tests.hunt import search, terms
 from tests.hunt.draws import mistake
 
@@ -59,7 +60,6 @@ HARD = {
     "a low price excuses a spread": 1203158,
     "a force of rounding excuses a spread": 1206855,
     "a far bound inflates the curvature": 1205484,
-    "steps that slide onto a hinge's kink": 2001043,
 }
 
 
@@ -86,9 +86,11 @@ def test_rounding_passes_for_no_verdict(seed, rounds):
     assert search.examine(seed, max_rounds=rounds).mistake is None
 
 
-def test_rounding_on_a_flat_hinge_loss_is_no_fading_slope(monkeypatch):
+@pytest.mark.parametrize(("seed", "more_ties"), [(1064, 2), (2001043, 0)], ids=["rounding", "sliding onto a kink"])
+def test_a_flat_hinge_loss_shows_no_fading_slope_even_if_it_is_not_known_to_be_one(monkeypatch, seed, more_ties):
     classes = terms._classes
-    monkeypatch.setattr(terms, "_classes", lambda draw, v, ties: classes(draw, v, ties + 2))
+    monkeypatch.setattr(Term, "piecewise_affine", lambda self: False)
+    monkeypatch.setattr(terms, "_classes", lambda draw, v, ties: classes(draw, v, ties + more_ties))
     monkeypatch.setattr(search, "family_of", lambda seed: terms.hinge_classes)
-    finding = search.examine(1064)
+    finding = search.examine(seed)
     assert (finding.status, finding.mistake) == ("converged", None)

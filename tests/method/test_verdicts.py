@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import proxmesh as pm
+from proxmesh.method import fading
 from proxmesh.method.probes import Probes
+from proxmesh.operators.terms.term import Term
 from proxmesh.topology.network import make_network
 from tests.method import problems
 from tests.method.blocks import Blocks
@@ -153,3 +155,38 @@ def test_a_square_spares_the_probe_of_a_coordinate_with_no_force(monkeypatch):
         agents = [pm.QuadraticProgram(np.eye(3), [-2, -centre, -1], shared=[0, 1]) for centre in (3, 5)]
         assert solved(agents, metric=metric).solution == pytest.approx([2, 4], rel=1e-5)
     assert probed.count("auto") < probed.count("none")
+
+
+def test_a_quadratic_program_pays_for_no_probe_of_a_fading_slope(monkeypatch):
+    """On a network each such probe costs a dozen passes over the spanning tree."""
+    followed, ahead = [], fading.ahead
+    monkeypatch.setattr(fading, "ahead", lambda *given, **more: followed.append(1) or ahead(*given, **more))
+
+    def far_valley():
+        return [pm.Quadratic([0, 1], [-1, -1]), pm.Quadratic([0, 1], [0, 0]) + pm.Box(None, 1e9)]
+
+    assert solved(far_valley()).solution == pytest.approx([1e9, 0.5], rel=1e-5)
+    assert not followed
+    monkeypatch.setattr(Term, "piecewise_affine", lambda self: False)
+    assert solved(far_valley()).solution == pytest.approx([1e9, 0.5], rel=1e-5)
+    assert followed
+
+
+def test_only_operators_with_no_curved_part_claim_to_be_piecewise_affine():
+    class Bent(pm.Quadratic):
+        def prox(self, *given):
+            return super().prox(*given)
+
+    x, row = cp.Variable(2), ([[1.0, 1.0]], [1.0])
+    disc = pm.Nonlinear(lambda x: np.array([x @ x - 1]), lambda x: 2 * x[None])
+    square = pm.Quadratic([1, 1], [0, 0])
+
+    def model(cost):
+        return pm.from_cvxpy(cp.Problem(cp.Minimize(cost)), shared=x)
+
+    straight = [square + pm.L1(1) + pm.Polyhedron(*row), pm.Box(0, 1), pm.Coupled(square, inequalities=row)]
+    straight += [pm.Named(square, ["a", "b"]), model(cp.norm1(x) + cp.sum_squares(x))]
+    curved = [square + pm.L2(1), pm.Ball([0, 0], 1), pm.Coupled(square, inequalities=disc), Bent([1, 1], [0, 0])]
+    curved += [pm.Named(logarithm(1), ["a"]), model(cp.norm2(x)), model(cp.sum(cp.exp(x)))]
+    assert all(operator.piecewise_affine() for operator in straight)
+    assert not any(operator.piecewise_affine() for operator in curved)

@@ -71,6 +71,9 @@ class Lagrangian(Operator):
     def least_curvature(self) -> Array | None:
         return self._problem.least_curvature if type(self).prox is Lagrangian.prox else None
 
+    def piecewise_affine(self) -> bool:
+        return type(self).prox is Lagrangian.prox and self._problem.parts.piecewise_affine and self.constraints.linear
+
 
 class Coupled(Lagrangian):
     """All agents agree on x, under sum g_i(x) <= 0 and sum (A_i x - b_i) = 0. z is x, then the multipliers.

@@ -40,6 +40,9 @@ class Wrapper(Operator):
     def least_curvature(self) -> Array | None:
         return self.operator.least_curvature() if type(self).prox is Wrapper.prox else None
 
+    def piecewise_affine(self) -> bool:
+        return type(self).prox is Wrapper.prox and self.operator.piecewise_affine()
+
 
 def _steps_locally(operator: Operator) -> bool:
     """Whether its steps are those of a `LocalProblem`, unchanged."""

@@ -123,6 +123,10 @@ class Parts:
     def affine(self) -> bool:
         return all(term.affine for _, term in self.smooth)
 
+    @property
+    def piecewise_affine(self) -> bool:
+        return self.affine and self.cones is None and not self.simple.curved
+
     @cached_property
     def potential(self) -> bool:
         """Whether the smooth part is the gradient of a function."""

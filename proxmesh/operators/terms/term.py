@@ -75,6 +75,10 @@ class Term(Operator):
         found = secant_curvature(self, self._sorted(len(z)), z)
         return found if found.any() else None
 
+    def piecewise_affine(self) -> bool:
+        parts = self._parts or self.parts(self.size or self.least_size)
+        return type(self).prox is Term.prox and parts.piecewise_affine
+
     @classmethod
     def stack(cls, operators: Sequence[Operator]) -> Stack | None:
         parts = []
