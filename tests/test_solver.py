@@ -12,6 +12,9 @@ import pytest
 import proxmesh as pm
 from proxmesh import api
 from proxmesh.method import thresholds
+from proxmesh.method.last_answer import Answer
+from proxmesh.topology.network import make_network
+from tests.method.blocks import Blocks
 from tests.models.central import minimum
 
 SLOTS = 12
@@ -69,12 +72,38 @@ def test_each_solve_reads_the_parameters_and_compiles_nothing(fleet, monkeypatch
         assert result.history["round"].tolist() == list(range(1, result.rounds + 1))
 
 
-def test_unchanged_data_costs_one_round_and_its_check(fleet):
+def test_unchanged_data_gets_the_last_answer_whatever_was_done_to_its_copy(fleet):
     solver = pm.Solver(fleet.agents)
-    solver.solve()
-    again = solver.solve()
-    fleet.assert_solved(again)
-    assert again.rounds == 1
+    first = solver.solve()
+    solution = first.solution.copy()
+    for number in (2, 3):
+        first.solution[:], fleet.powers[0].value = 0, np.zeros(SLOTS)
+        first = again = solver.solve()
+        fleet.assert_solved(again)
+        assert (again.rounds, again.sequence, again.solution.tolist()) == (1, number, solution.tolist())
+        assert again.history["objective"].tolist() == [again.objective]
+
+
+def test_on_a_network_unchanged_data_costs_fewer_exchanges_than_an_audit(fleet, monkeypatch):
+    network = make_network("path", 3, declarations=[agent.declarations for agent in fleet.agents])
+    blocks = Blocks(network, fleet.agents, [1, 2])
+
+    def exchanges():
+        for block in blocks.blocks:
+            block.next_solve(changed=False)
+        blocks.begin()
+        count = 0
+        while not blocks.blocks[0].outcome:
+            blocks.exchange()
+            count += 1
+        assert {(block.outcome.status, block.outcome.rounds) for block in blocks.blocks} == {("converged", 1)}
+        return count
+
+    blocks.run()
+    assert exchanges() == exchanges() == 2 * blocks.layouts[0].height + 3
+    stands = Answer.stands
+    monkeypatch.setattr(Answer, "stands", lambda answer: stands(answer) and answer.epoch.agents.numbers.start != 2)
+    assert exchanges() > 4 * blocks.layouts[0].height + 3  # One agent's doubt brings the audit for all.
 
 
 def test_a_solve_is_tested_in_the_round_that_sufficed_for_the_last_and_goes_on_if_it_must():
@@ -92,13 +121,23 @@ def test_a_solve_is_tested_in_the_round_that_sufficed_for_the_last_and_goes_on_i
     assert steady % thresholds.CHECK_INTERVAL == 1  # The round of a check, and not that in which it comes back.
 
 
-def test_a_change_that_no_parameter_shows_is_still_followed():
+@pytest.mark.parametrize("change", [6, 1e-4])
+def test_a_change_that_no_parameter_shows_is_still_followed(change):
     centre = np.array([1.0])
     agents = [pm.Resolvent(lambda point, alpha: (point + alpha * centre) / (1 + alpha), 1), pm.Quadratic(1.0, [-5.0])]
     solver = pm.Solver(agents)
     assert solver.solve().solution == pytest.approx([3], rel=1e-5)
-    centre[0] = 7
-    assert solver.solve().solution == pytest.approx([6], rel=1e-5)
+    centre[0] += change
+    assert solver.solve().solution == pytest.approx([3 + change / 2], rel=3e-6)
+
+
+def test_so_is_a_change_of_the_cost_alone():
+    fixed = [1.0]
+    agents = [pm.Smooth(lambda x: x @ x / 2 + fixed[0], lambda x: x, 1), pm.Quadratic(1.0, [-4.0])]
+    solver = pm.Solver(agents)
+    assert solver.solve().objective == pytest.approx(-3, rel=1e-5)
+    fixed[0] = 11.0
+    assert solver.solve().objective == pytest.approx(7, rel=1e-5)
 
 
 def test_a_shifted_start_is_right_but_for_the_end_of_the_horizon(fleet):

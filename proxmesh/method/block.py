@@ -14,6 +14,7 @@ from proxmesh.method.encoding import PayloadError, pack, unpack
 from proxmesh.method.epoch import Epoch, Start, set_up
 from proxmesh.method.fallback import UNCHECKED, Standby, cold_outcome, warm_steps
 from proxmesh.method.faults import AgentFault
+from proxmesh.method.last_answer import Answer
 from proxmesh.method.layout import Layout
 from proxmesh.method.log_buffer import LogBuffer
 from proxmesh.method.outcomes import conclude
@@ -40,6 +41,7 @@ class Block:
         self._epoch: Epoch | None = None
         self._built: Epoch | None = None
         """The latest epoch, whose objects the next may keep."""
+        self._answer: Answer | None = None
         self._start, self._windup = Start(), Windup()
         self._first_met = 0
         self._early: tuple[str, str] | None = None
@@ -73,6 +75,7 @@ class Block:
         spoilt = self._start.spoilt or (self._epoch is not None and status in HOPELESS)
         doubtful = self._windup.seen(saved, status == "converged")
         self._start = Start(changed or operators is not None or bool(shift), doubtful, spoilt, self._first_met)
+        self._answer = None if self._start.changed else self._answer
         if built:
             saved = shifted(saved, built.agents.holdings, built.space.shapes, shift)
         standby = Standby(*self._last) if self._last else self._standby
@@ -92,7 +95,7 @@ class Block:
         self._saved = carried_over(self._checkpoint(), self._layout, layout)
         self._layout, self._operators = layout, operators
         self._peers = sorted(peer.start for peer in layout.peers)
-        self._epoch = self._built = self._last = self._standby = self.outcome = None
+        self._epoch = self._built = self._last = self._standby = self._answer = self.outcome = None
         self._log = LogBuffer(layout, self._settings.trace)
 
     def accepts(self, peer: int, payload: object) -> bool:
@@ -184,13 +187,18 @@ class Block:
 
     def _rounds(self) -> Exchanges[Verdict]:
         settings, log = self._settings, self._log
-        epoch = yield from set_up(self._sums, settings, self._operators, self._saved, self._start, self._built)
+        yield b""  # So that `begin` calls no operator.
+        answer, self._answer = self._answer, None
+        start = self._start._replace(answered=answer is not None and answer.stands())
+        epoch = yield from set_up(self._sums, settings, self._operators, self._saved, start, self._built)
         self._epoch = self._built = epoch
         self._start, self.sequence, self._completed = Start(), epoch.start.sequence, epoch.start.completed
         number = self.round = min(self._completed, settings.max_rounds - 1)
         agents, penalties, iteration, tuner = epoch.agents, epoch.penalties, epoch.penalties.round, epoch.tuner
         termination = Termination(settings, epoch, self._sums, log)
         log.follow(agents.holdings, iteration.own, epoch.space.labels, number + 1)
+        if answer and epoch.answered:
+            return (yield from self._answer_again(answer))
         z = iteration.own.copy()
         yield b""  # So that no call of `advance` holds both set-up and a round, and the first round can be timed.
         for accuracy in inexact.schedule(settings, number):
@@ -208,12 +216,23 @@ class Block:
                 if isinstance(verdict, Verdict):
                     # A solve that began at its answer says nothing of how long the next will take.
                     self._first_met = self._first_met if verdict.first_met == 1 else verdict.first_met
+                    if verdict.status == "converged":
+                        self._answer = Answer(epoch, steps, verdict, log.latest_check)
                     return verdict
                 penalties.restart(verdict)
                 tuner.restart()
             if self._early:
                 return (yield from termination.measured(number, steps, *self._early))
         raise AssertionError("the schedule of accuracies has no end")
+
+    def _answer_again(self, answer: Answer) -> Exchanges[Verdict]:
+        """The step that tested it counts as the solve's one round."""
+        epoch, steps, verdict, (_, *check) = answer
+        iteration, self._last, self.round = epoch.penalties.round, (epoch, steps), 1
+        self._log.record(iteration.gather(steps.z, (yield iteration.outgoing(steps.z))), steps.details)
+        self._log.add_check((self.round, *check))
+        self._answer = answer
+        return verdict
 
     def _fall_back(self, verdict: Verdict) -> Outcome:
         self._last = self._standby and warm_steps(self._standby, self._layout, self._operators, self._settings.metric)

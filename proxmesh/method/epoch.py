@@ -30,6 +30,8 @@ class Epoch(NamedTuple):
     """The common part of the state from which it goes on."""
     expected: int
     """The round in which it may well have the answer, so that an audit need not wait for a check. 0 if unknown."""
+    answered: bool
+    """The last solve's answer stands at every block."""
 
 
 class Start(NamedTuple):
@@ -44,6 +46,8 @@ class Start(NamedTuple):
     """The round from which the last solve of changed data met the tolerance, or 0."""
     alpha: float | None = None
     """That of the last epoch, if every block still has that epoch's objects and they agree."""
+    answered: bool = False
+    """The last solve's answer stands."""
 
     def merge(self, other: "Start") -> "Start":
         return Start(
@@ -52,6 +56,7 @@ class Start(NamedTuple):
             self.spoilt or other.spoilt,
             max(self.first_met, other.first_met),
             self.alpha if self.alpha == other.alpha else None,
+            self.answered and other.answered,
         )
 
 
@@ -60,7 +65,6 @@ def set_up(
 ) -> Exchanges[Epoch]:
     """Where all blocks have their `last` epoch, they keep its objects, and with them every factorisation."""
     layout = sums.layout
-    yield b""
     opening = sums.total(introduce(layout.agents, given), Introduction, _same, Introduction.merge)
     furthest = sums.total(saved.common(), Checkpoint, _same, lambda *both: max(both, key=Checkpoint.reached))
     starting = sums.total(
@@ -94,7 +98,7 @@ def set_up(
         yield from recovery.restore_links(penalties, saved, layout.agents.start)
     tuner = Tuner(settings, penalties, sums, common)
     expected = start.first_met if start.changed else min(common.completed + 1, settings.max_rounds)
-    return Epoch(given, total, space, agents, penalties, tuner, common, expected if common.warm else 0)
+    return Epoch(given, total, space, agents, penalties, tuner, common, expected if common.warm else 0, start.answered)
 
 
 def _first_penalties(

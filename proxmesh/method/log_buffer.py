@@ -27,7 +27,7 @@ class LogBuffer:
         """The inner iterations of the rounds that had any, by their place in the batch."""
         self._rounds: list[Array] = []
         self._values: list[Array] = []
-        self.checks: list[tuple[float, ...]] = []
+        self._checks: list[tuple[float, ...]] = []
         self.latest_check: tuple[float, ...] = (0, *[np.nan] * (len(CHECK_COLUMNS) - 1))
         """Every block knows this one; only the root lists them all."""
         self._names: list[str] = []
@@ -82,6 +82,11 @@ class LogBuffer:
         values[:, :, 2:][:, held] = steps.reshape(len(z), -1)[kept[:, None], self._picked[held]]
         self._values.append(values.reshape(-1, values.shape[2]))
 
+    def add_check(self, row: Sequence[float]) -> None:
+        self.note_check(row)
+        if self._layout.parent is None:
+            self._checks.append(tuple(row))
+
     def note_check(self, row: Sequence[float]) -> None:
         """A check that was under way during an audit comes back after it, and is older."""
         if row[0] >= self.latest_check[0]:
@@ -92,7 +97,7 @@ class LogBuffer:
         log = Log(
             agents=self._layout.agents,
             rounds=np.concatenate([np.empty((0, len(ROUND_COLUMNS))), *self._rounds]),
-            checks=np.array(self.checks, float).reshape(-1, len(CHECK_COLUMNS)),
+            checks=np.array(self._checks, float).reshape(-1, len(CHECK_COLUMNS)),
             values=np.concatenate([np.empty((0, 2 + len(self._names))), *self._values]),
             inner_iterations=np.array(self._inner, float),
             names=self._names,
@@ -100,5 +105,5 @@ class LogBuffer:
         )
         self._rounds.clear()
         self._values.clear()
-        self.checks.clear()
+        self._checks.clear()
         return log

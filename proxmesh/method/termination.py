@@ -1,7 +1,7 @@
 """Decides, with all the other blocks, when a run ends and with what status."""
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
 from typing import NamedTuple
 
@@ -62,6 +62,8 @@ class Verdict(NamedTuple):
     bad_input: bool = False
     first_met: int = 0
     """If it converged, the round from which the checks passed."""
+    costs: Sequence[float] = ()
+    """Of the block's agents."""
 
 
 class Termination:
@@ -138,6 +140,7 @@ class Termination:
     ) -> Array:
         """Returns the rows in which the first `shared` totals will arrive; None asks for all."""
         costs, coupling = self._agents.terms(steps)
+        self._costs = costs
         penalty, rows, tolerance = steps.penalty, self._tally.rows(steps, coupling), self._settings.tolerance
 
         def summed(led: Array) -> None:
@@ -149,9 +152,7 @@ class Termination:
     def _record(self, number: int, reading: Reading, errors: Errors, alpha: float) -> list[float]:
         violation = reading.violation(self._sums.layout.total)
         row = [float(each) for each in (number, errors.spread, errors.imbalance, reading.objective, violation, alpha)]
-        self._log.note_check(row)
-        if self._sums.layout.parent is None:
-            self._log.checks.append(tuple(row))
+        self._log.add_check(row)
         return row
 
     def _check(self, number: int, reading: Reading, alpha: float, compare: bool) -> Check:
@@ -194,7 +195,8 @@ class Termination:
     def _verdict(self, status: str, message: str, probes: Probes, reading: Reading, closing: Closing) -> Verdict:
         known = np.isfinite(reading.objective) and status not in certificates.VALUES_RUN
         objective, violation = reading.objective if known else None, reading.violation(self._sums.layout.total)
-        return Verdict(status, message, probes.totals.mean, objective, violation, closing.sums)
+        costs = self._costs.tolist()
+        return Verdict(status, message, probes.totals.mean, objective, violation, closing.sums, costs=costs)
 
     def audit(
         self, number: int, steps: Steps, iteration: Round, suspects: list[str]
