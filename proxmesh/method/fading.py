@@ -48,12 +48,18 @@ class Trail:
         return float(((np.abs(steps.z) - np.abs(self.earlier)) * np.abs(steps.forces()) * self._variables).sum())
 
 
+def ends_here(probes: Probes, earlier: Array) -> Exchanges[bool]:
+    """Whether the cost stops falling just ahead, on the way from the `earlier` copies to the present ones."""
+    _, way = yield from _travel(probes, earlier)
+    return (yield from _follow(probes, way, lasting=True)) is Slope.ENDS_HERE
+
+
 def ahead(probes: Probes, earlier: Array, converging: bool) -> Exchanges[tuple[Slope, Array]]:
-    """What the cost does further along the way from the `earlier` copies to the present ones, and that way."""
+    """What the cost does further along that way or one near it, and the way."""
     totals = probes.totals
-    travel = (totals.mean - (yield from _mean(probes, earlier))) * ~totals.multiplier
+    travel, onward = yield from _travel(probes, earlier)
     position = thresholds.FIRST_OF_POSITION * totals.mean * ~totals.multiplier
-    ways = [(thresholds.FIRST_OF_TRAVEL * travel * (np.abs(travel) > thresholds.AT_REST * totals.z), True)]
+    ways = [(onward, True)]
     if not converging:
         # The travel may still bend, where the position already points into a whole cone of ways down.
         ways += [(position * (np.abs(travel) > (thresholds.CREEP - 1) * totals.z), True), (position, False)]
@@ -65,6 +71,13 @@ def ahead(probes: Probes, earlier: Array, converging: bool) -> Exchanges[tuple[S
         if straight is not None and (yield from _follow(probes, straight, lasting=True)) is Slope.NEVER_ENDS:
             return Slope.NEVER_ENDS, straight
     return slope, way
+
+
+def _travel(probes: Probes, earlier: Array) -> Exchanges[tuple[Array, Array]]:
+    """That of the variables since the `earlier` copies, and a first stretch further along it."""
+    totals = probes.totals
+    travel = (totals.mean - (yield from _mean(probes, earlier))) * ~totals.multiplier
+    return travel, thresholds.FIRST_OF_TRAVEL * travel * (np.abs(travel) > thresholds.AT_REST * totals.z)
 
 
 def _straightened(probes: Probes, way: Array) -> Exchanges[Array | None]:

@@ -223,7 +223,7 @@ class Termination:
             right, suspects = (yield from confirmation.at_origin(probes, tolerance)), []
         elif right is not None:  # A slope that fades passes the test in the end, while z is still on its way.
             moving = closing.outward > thresholds.TRAVELLED * reading.sizes.work[0]
-            suspects = [UNATTAINED] if moving and reading.curved else []
+            suspects = [UNATTAINED] if moving else []
         ending = yield from self._judge(probes, reading, right is not None, iteration, suspects)
         if ending and ending[0] == "converged" and right is not None and right is not steps:
             pinned, after, _, pinned_closing = yield from self._summed(right)
@@ -260,8 +260,11 @@ class Termination:
                 drift = probes.steps.penalty.force(iteration.dual_drift())
                 if proof := (yield from certificates.disproof(probes, reading, drift, status, self._refusals)):
                     return status, (yield from diagnosis.of_proof(probes, self._labels, status, proof))
-        if self._trail.earlier is not None and UNATTAINED in suspects:
-            slope, way = yield from fading.ahead(probes, self._trail.earlier, converging=passed)
+        earlier = self._trail.earlier if UNATTAINED in suspects else None
+        if earlier is not None and not reading.curved:
+            passed = passed and (yield from fading.ends_here(probes, earlier))
+        elif earlier is not None:
+            slope, way = yield from fading.ahead(probes, earlier, converging=passed)
             if slope is Slope.NEVER_ENDS:
                 return "unbounded", (yield from diagnosis.of_fading(probes, self._labels, way))
             passed = passed and slope is Slope.ENDS_HERE

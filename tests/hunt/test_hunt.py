@@ -78,6 +78,7 @@ ROUNDING = {
     "moments overflow": (309373, 500),
     "a pin moves what was zero": (1108485, 500),
     "a soft step's rounding spoils the objective": (839787, 500),
+    "a jump far out hides the slope": (2002171, 200),
 }
 
 
