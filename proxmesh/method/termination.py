@@ -25,7 +25,8 @@ from proxmesh.operators.penalty import Array
 UNATTAINED = "unattained"
 """A suspicion besides the statuses: the cost has an infimum, or falls ever more slowly, but has no minimiser."""
 VANISHING = "vanishing"
-"""Another: z and all the v_i tend to zero, as after a warm start towards data that are all zero."""
+"""Another: z and all the v_i tend to zero, as after a warm start towards data that are all zero. Or z is zero, and the
+v_i are the operators' rounding."""
 
 
 class Check(NamedTuple):
@@ -169,7 +170,8 @@ class Termination:
             self._comparisons += 1
         suspects = suspects if self._comparisons > thresholds.TRUSTED_COMPARISONS else []
         energy = float((reading.sizes.z + reading.sizes.v).sum())
-        if energy < tolerance * tolerance * self._first_energy:
+        stuck_at_zero = compare and self._first_energy > 0 and not reading.sizes.z.any()
+        if stuck_at_zero or energy < tolerance * tolerance * self._first_energy:
             suspects, self._first_energy = [*suspects, VANISHING], 0.0  # One look settles it.
         elif self._first_energy < 0:
             self._first_energy = energy

@@ -60,6 +60,9 @@ HARD = {
     "a low price excuses a spread": 1203158,
     "a force of rounding excuses a spread": 1206855,
     "a far bound inflates the curvature": 1205484,
+    "z stays at zero, where the forces are rounding": 2001360,
+    "a sphere through a solution of zero": 2000923,
+    "a sphere through a solution next to zero": 2005623,
 }
 
 

@@ -280,3 +280,12 @@ def test_a_long_step_of_a_rank_deficient_lasso_is_exact_alone_and_in_a_stack():
             slope = A.T @ (A @ found - b) + (found - point) / 1e9
             unbalanced = np.where(found > 0, slope, np.minimum(slope, 0))
             assert np.abs(unbalanced).max() < 1e-12 * (np.abs(A.T @ A) @ found + np.abs(A.T @ b)).max()
+
+
+@pytest.mark.parametrize("cost", [pm.L1(0.0), pm.Quadratic(1e-9 * np.array([[2.0, 1], [1, 2]]), [0, 0])])
+@pytest.mark.parametrize("size", [1e-6, 1e-14, 1e-22])
+def test_a_step_onto_a_sphere_through_the_origin_keeps_the_digits_of_a_small_point(cost, size):
+    normal, along = np.array([0.6, 0.8]), np.array([0.8, -0.6])
+    point = size * (along + 2 * normal)
+    step = (cost + pm.Ball(-5 * normal, 5)).prox(point, Penalty(1.0), EXACT, np.zeros(2))
+    assert step.z / size == pytest.approx(along, abs=1e-5)

@@ -165,11 +165,8 @@ class InBall:
                 self._inner.load(self._matrix + np.diag(stiffness * inside))
                 self._loaded = stiffness[0]
             x, subgradient, _ = self._inner.solve(linear - stiffness * middle)
-            away = (x - middle) * inside
-            length = max(float(np.linalg.norm(away)), 1e-100)
-            found.append((x, subgradient + stiffness * away))
-            slope = away / length @ self._inner.response(away / length)
-            return np.array([radius / length - 1]), np.array([radius / length * slope])
+            found.append((x, subgradient + stiffness * (x - middle) * inside))
+            return self._simple.room_in_ball(x, self._inner.response)
 
         most = 1e12 * (largest(linear) / radius + largest(self._simple.l1) / radius + largest(self._matrix))
         self._stiffness = root(excess, np.zeros(1), np.array([most]), np.array([min(self._stiffness, most)]))[0]

@@ -11,6 +11,8 @@ from proxmesh.operators.penalty import Array
 
 ON_BOUND = 1e-6
 """An interior-point solver leaves x this near to a bound that holds it, relative to the largest entry."""
+NEAR_ORIGIN = 1e-3
+"""As a share of a ball's radius."""
 
 
 class Simple:
@@ -114,6 +116,23 @@ class Simple:
             raise LocallyInfeasibleError("its ball and its bounds have no point in common")
         return middle, inside, radius
 
+    def room_in_ball(self, x: Array, response: Callable[[Array], Array]) -> tuple[Array, Array]:
+        """The radius over x's distance from the center, less one, and its slope in the stiffness of a spring that
+        pulls x there. `response` gives the move of x under a force.
+
+        Near the origin both are as exact as x is, and scaled up to match, though x - center has lost x's digits.
+        """
+        middle, inside, radius = self.ball
+        away, share = (x - middle) * inside, float(np.linalg.norm(x * inside)) / radius
+        length = max(float(np.linalg.norm(away)), 1e-100)
+        room, slope = radius / length - 1, radius / length * (away / length @ response(away / length))
+        if share < NEAR_ORIGIN and abs(room) < NEAR_ORIGIN:
+            depth = radius - float(np.linalg.norm(middle))
+            depth *= abs(depth) > 4 * ROUNDING * radius  # An origin that is on the sphere but for rounding lies on it.
+            squares = depth * (2 * radius - depth) + x * inside @ (2 * middle - x)
+            room, slope = np.array([squares / (length * (radius + length)), slope]) / max(share, ROUNDING * ROUNDING)
+        return np.array([room]), np.array([slope])
+
     def _in_groups(self, force: Array, weight: Array) -> tuple[Array, Array]:
         """The step, and the further weight by which the groups act on each coordinate."""
         group, weights = self.groups[0]
@@ -146,10 +165,7 @@ class Simple:
 
         def excess(extra: Array) -> tuple[Array, Array]:
             x = step(extra)
-            away = (x - middle) * inside
-            length = max(float(np.linalg.norm(away)), 1e-100)
-            slope = (self._free(x) / (weight + extra)) @ (away / length) ** 2
-            return np.array([radius / length - 1]), np.array([radius / length * slope])
+            return self.room_in_ball(x, lambda way: self._free(x) * way / (weight + extra))
 
         most = 1e8 * np.array([np.linalg.norm(np.abs(force - weight * middle) + self.l1) / radius + weight.max()])
         return step(root(excess, np.zeros(1), most, np.zeros(1)))
