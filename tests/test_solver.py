@@ -12,6 +12,8 @@ import pytest
 import proxmesh as pm
 from proxmesh import api
 from proxmesh.method import thresholds
+from proxmesh.method.checkpoint import Checkpoint
+from proxmesh.method.encoding import unpack
 from proxmesh.method.last_answer import Answer
 from proxmesh.topology.network import make_network
 from tests.method.blocks import Blocks
@@ -138,6 +140,45 @@ def test_so_is_a_change_of_the_cost_alone():
     assert solver.solve().objective == pytest.approx(-3, rel=1e-5)
     fixed[0] = 11.0
     assert solver.solve().objective == pytest.approx(7, rel=1e-5)
+
+
+def test_a_new_operator_that_takes_no_metric_gets_none():
+    weights, centres = np.array([1e-4, 1e4]), np.array([[1.0, 2], [3, 8]])
+    solver = pm.Solver([pm.Quadratic(weights, -weights * centre) for centre in centres])
+    assert solver.solve().solution == pytest.approx([2, 5], rel=1e-5)
+    plain = pm.Resolvent(lambda point, alpha: (point + alpha * centres[0]) / (1 + alpha), 2)
+    result = solver.solve([plain, pm.Quadratic([1, 1], -centres[1])])
+    assert (result.status, result.solution) == ("converged", pytest.approx([2, 5], rel=1e-5))
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
+@pytest.mark.parametrize("factor", [1e-12, 1e-6, 1e6, 1e12])
+def test_data_of_another_scale_get_their_own_answer(factor, tolerance):
+    def sites(unit):
+        return [pm.Quadratic([weight / unit**2], [-weight * best / unit]) for weight, best in ((1, -3), (2, 1), (4, 2))]
+
+    solver = pm.Solver(sites(1.0), tolerance=tolerance, max_rounds=300)
+    for unit in (1.0, factor, 1.0):
+        result = solver.solve(sites(unit))
+        assert (result.status, result.solution / unit) == ("converged", pytest.approx([1], rel=30 * tolerance))
+        assert result.history["round"].tolist() == list(range(1, result.rounds + 1))
+
+
+def test_the_nodes_of_a_network_start_cold_together():
+    def sites(unit):
+        return squares(unit * np.array([[1.0, 2], [4, 5], [7, 9]]), [("a", "b"), ("b", "c"), ("c", "d")])
+
+    first, later = sites(1.0), sites(1e-9)
+    later = [pm.Named(1e18 * one.operator, one.names) for one in later]
+    blocks = Blocks(make_network("path", 3, declarations=[one.declarations for one in first]), first, [1, 2])
+    blocks.run()
+    for block, operator in zip(blocks.blocks, later, strict=True):
+        block.next_solve([operator])
+    blocks.begin()
+    outcomes = blocks.run(until=300)
+    assert len({(outcome.status, outcome.rounds) for outcome in outcomes}) == 1
+    assert not any(unpack(Checkpoint, block.state()["state"]).carried_over for block in blocks.blocks)
+    assert (outcomes[1].status, outcomes[1].solution) == ("converged", pytest.approx([3e-9, 6e-9], rel=1e-4))
 
 
 def test_a_shifted_start_is_right_but_for_the_end_of_the_horizon(fleet):

@@ -11,7 +11,7 @@ from proxmesh.method.agents import Steps
 from proxmesh.method.carry_over import carried_over
 from proxmesh.method.checkpoint import Checkpoint
 from proxmesh.method.encoding import PayloadError, pack, unpack
-from proxmesh.method.epoch import Epoch, Start, set_up
+from proxmesh.method.epoch import Epoch, Precedent, Start, set_up
 from proxmesh.method.fallback import UNCHECKED, Standby, cold_outcome, warm_steps
 from proxmesh.method.faults import AgentFault
 from proxmesh.method.last_answer import Answer
@@ -19,9 +19,10 @@ from proxmesh.method.layout import Layout
 from proxmesh.method.log_buffer import LogBuffer
 from proxmesh.method.outcomes import conclude
 from proxmesh.method.reports import HOPELESS, Log, Outcome
+from proxmesh.method.restart import Restart
 from proxmesh.method.settings import Settings
 from proxmesh.method.sums import Exchanges, Outgoing, Sums
-from proxmesh.method.termination import Termination, Verdict
+from proxmesh.method.termination import ColdStart, Termination, Verdict
 from proxmesh.method.warm_start import Windup, shifted
 from proxmesh.operators.base import Operator
 
@@ -43,7 +44,7 @@ class Block:
         """The latest epoch, whose objects the next may keep."""
         self._answer: Answer | None = None
         self._start, self._windup = Start(), Windup()
-        self._first_met = 0
+        self._precedent = Precedent()
         self._early: tuple[str, str] | None = None
         self._last: tuple[Epoch, Steps] | None = None
         self._standby: Standby | None = None
@@ -61,7 +62,7 @@ class Block:
         """Start an epoch, from the `Checkpoint` so far."""
         self._saved, self._epoch, self.outcome = self._checkpoint(), None, None
         self._sums = Sums(self._layout)
-        self._run = self._rounds()
+        self._run = self._solve()
         self._post(next(self._run))
 
     def next_solve(
@@ -74,7 +75,7 @@ class Block:
         saved, built, status = self._checkpoint(), self._built, self.outcome.status if self.outcome else "stopped"
         spoilt = self._start.spoilt or (self._epoch is not None and status in HOPELESS)
         doubtful = self._windup.seen(saved, status == "converged")
-        self._start = Start(changed or operators is not None or bool(shift), doubtful, spoilt, self._first_met)
+        self._start = Start(changed or operators is not None or bool(shift), doubtful, spoilt, self._precedent)
         self._answer = None if self._start.changed else self._answer
         if built:
             saved = shifted(saved, built.agents.holdings, built.space.shapes, shift)
@@ -185,21 +186,33 @@ class Block:
         )
         return penalties.remembered(present)
 
-    def _rounds(self) -> Exchanges[Verdict]:
-        settings, log = self._settings, self._log
+    def _solve(self) -> Exchanges[Verdict]:
         yield b""  # So that `begin` calls no operator.
         answer, self._answer = self._answer, None
         start = self._start._replace(answered=answer is not None and answer.stands())
-        epoch = yield from set_up(self._sums, settings, self._operators, self._saved, start, self._built)
-        self._epoch = self._built = epoch
+        epoch = yield from set_up(self._sums, self._settings, self._operators, self._saved, start, self._built)
         self._start, self.sequence, self._completed = Start(), epoch.start.sequence, epoch.start.completed
-        number = self.round = min(self._completed, settings.max_rounds - 1)
-        agents, penalties, iteration, tuner = epoch.agents, epoch.penalties, epoch.penalties.round, epoch.tuner
-        termination = Termination(settings, epoch, self._sums, log)
-        log.follow(agents.holdings, iteration.own, epoch.space.labels, number + 1)
+        self._enter(epoch)
         if answer and epoch.answered:
             return (yield from self._answer_again(answer))
-        z = iteration.own.copy()
+        while isinstance(verdict := (yield from self._rounds(epoch)), ColdStart):
+            cold = Checkpoint(sequence=self.sequence)
+            self._enter(epoch := (yield from set_up(self._sums, self._settings, self._operators, cold, Start(), None)))
+        if verdict.status == "converged" and self.steps:
+            self._answer = Answer(epoch, self.steps, verdict, self._log.latest_check)
+            if verdict.precedent.first_met > 1:  # One that began at its answer says nothing of the next.
+                self._precedent = verdict.precedent
+        return verdict
+
+    def _enter(self, epoch: Epoch) -> None:
+        self._epoch = self._built = epoch
+        self.round = min(self._completed, self._settings.max_rounds - 1)
+        self._log.follow(epoch.agents.holdings, epoch.penalties.round.own, epoch.space.labels, self.round + 1)
+
+    def _rounds(self, epoch: Epoch) -> Exchanges[Verdict | ColdStart]:
+        settings, log, number = self._settings, self._log, self.round
+        agents, penalties, iteration, tuner = epoch.agents, epoch.penalties, epoch.penalties.round, epoch.tuner
+        termination, z = Termination(settings, epoch, self._sums, log), iteration.own.copy()
         yield b""  # So that no call of `advance` holds both set-up and a round, and the first round can be timed.
         for accuracy in inexact.schedule(settings, number):
             steps = agents.step(iteration.points(), penalties.step, accuracy, z)
@@ -212,15 +225,12 @@ class Block:
             if number >= tuner.due:
                 tuner.follow(number, resting=number < termination.rest.until)
             suspects = termination.watch(number, steps) if number >= termination.due else None
-            if suspects is not None and (verdict := (yield from termination.audit(number, steps, iteration, suspects))):
-                if isinstance(verdict, Verdict):
-                    # A solve that began at its answer says nothing of how long the next will take.
-                    self._first_met = self._first_met if verdict.first_met == 1 else verdict.first_met
-                    if verdict.status == "converged":
-                        self._answer = Answer(epoch, steps, verdict, log.latest_check)
-                    return verdict
-                penalties.restart(verdict)
+            finding = None if suspects is None else (yield from termination.audit(number, steps, iteration, suspects))
+            if isinstance(finding, Restart):
+                penalties.restart(finding)
                 tuner.restart()
+            elif finding:
+                return finding
             if self._early:
                 return (yield from termination.measured(number, steps, *self._early))
         raise AssertionError("the schedule of accuracies has no end")

@@ -30,10 +30,13 @@ class Allowance(NamedTuple):
     """And while others are pinned: about as far as those are moved, in the norm of the penalty."""
 
 
-def confirmed(probes: Probes, reading: Reading, tolerance: float, curvature: Array | float) -> Exchanges[Steps | None]:
+def confirmed(
+    probes: Probes, reading: Reading, tolerance: float, curvature: Array | float, softest: Array | float
+) -> Exchanges[Steps | None]:
     """The steps to return, if the coordinates with no scale of their own are right.
 
-    `curvature` is the sum of the holders' `least_curvature`."""
+    `curvature` is the sum of the holders' `least_curvature`. A penalty below `softest` excuses no coordinate on
+    which the agents plainly disagree."""
     if not reading.sizes.unscaled.any():
         return probes.steps
     totals, loose = probes.totals, float(reading.sizes.loose_spread_cost.sum())
@@ -69,12 +72,12 @@ def confirmed(probes: Probes, reading: Reading, tolerance: float, curvature: Arr
         if loose > thresholds.OWN_SHARE * scale:
             return None
     if loose <= tolerance * thresholds.GAP_SLACK * scale:
-        agreed |= _excused(totals, tolerance, work)
+        agreed |= _excused(totals, tolerance, work, softest)
     near_enough = loose <= thresholds.PIN_REACH * tolerance * scale
     return (yield from pinned(agreed, thresholds.PIN_REACH if near_enough else thresholds.EXACT_PIN))
 
 
-def _excused(totals: Totals, tolerance: float, work: float) -> NDArray[np.bool_]:
+def _excused(totals: Totals, tolerance: float, work: float, softest: Array | float) -> NDArray[np.bool_]:
     """The coordinates whose spread needs no pin, provided that it costs next to nothing."""
     share, (_, balanced) = stopping.slack(tolerance), stopping.close(totals, tolerance)
     noisy = totals.spread >= thresholds.NOISY * totals.z
@@ -84,7 +87,7 @@ def _excused(totals: Totals, tolerance: float, work: float) -> NDArray[np.bool_]
     priced = stopping.dwarfed(totals, np.where(faint, tolerance, share)) & small & (balanced | ~faint)
     # An agent's own rows may hold a variable at their rounding error, from where no pin can move it.
     held = noisy & (totals.spread * totals.v <= thresholds.NOISE * work) & ~totals.multiplier
-    return priced | held | stopping.dwarfed(totals, thresholds.STEP_ROUNDING)
+    return (priced | held | stopping.dwarfed(totals, thresholds.STEP_ROUNDING)) & (~noisy | (totals.weight >= softest))
 
 
 def _rounding_cost(probes: Probes) -> Exchanges[float]:

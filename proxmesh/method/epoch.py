@@ -9,6 +9,7 @@ from proxmesh.method import recovery
 from proxmesh.method.agents import Agents
 from proxmesh.method.checkpoint import Checkpoint
 from proxmesh.method.holdings import Holdings
+from proxmesh.method.layout import Layout
 from proxmesh.method.metric import mean_curvature
 from proxmesh.method.penalties import CommonPenalty, LinkPenalties, Penalties
 from proxmesh.method.settings import Settings
@@ -16,7 +17,15 @@ from proxmesh.method.space import Introduction, Space, agree, agree_by_name, int
 from proxmesh.method.sums import Exchanges, Sums
 from proxmesh.method.tuner import Tuner
 from proxmesh.operators.base import Operator
-from proxmesh.operators.penalty import Array
+from proxmesh.operators.penalty import Array, Penalty
+
+
+class Precedent(NamedTuple):
+    """What the last solve of changed data that converged leads the next to expect. Zero if unknown."""
+
+    first_met: int = 0
+    """The round from which it met the tolerance."""
+    work: float = 0.0
 
 
 class Epoch(NamedTuple):
@@ -30,6 +39,7 @@ class Epoch(NamedTuple):
     """The common part of the state from which it goes on."""
     expected: int
     """The round in which it may well have the answer, so that an audit need not wait for a check. 0 if unknown."""
+    precedent: Precedent
     answered: bool
     """The last solve's answer stands at every block."""
 
@@ -42,8 +52,7 @@ class Start(NamedTuple):
     """The last solve ran off, so that its state is of no use for other data."""
     spoilt: bool = False
     """It is of no use at all."""
-    first_met: int = 0
-    """The round from which the last solve of changed data met the tolerance, or 0."""
+    precedent: Sequence[Any] = Precedent()
     alpha: float | None = None
     """That of the last epoch, if every block still has that epoch's objects and they agree."""
     answered: bool = False
@@ -54,7 +63,7 @@ class Start(NamedTuple):
             self.changed or other.changed,
             self.doubtful or other.doubtful,
             self.spoilt or other.spoilt,
-            max(self.first_met, other.first_met),
+            max(tuple(self.precedent), tuple(other.precedent)),
             self.alpha if self.alpha == other.alpha else None,
             self.answered and other.answered,
         )
@@ -78,6 +87,8 @@ def set_up(
         space, operators = agree_by_name(layout, given, total, settings.metric)
     if start.spoilt or (start.doubtful and start.changed) or not common.fits(space.size):
         saved = common = Checkpoint(sequence=common.sequence)
+    if Penalty(1.0, common.metric).shape > space.shape:  # A new operator cannot take the last metric.
+        common = common._replace(alpha=None, metric=None)
 
     if last and start.alpha is not None and common.warm and space == last.space:
         agents, penalties = last.agents, last.penalties
@@ -97,20 +108,30 @@ def set_up(
         penalties.round.own[:] = z
         yield from recovery.restore_links(penalties, saved, layout.agents.start)
     tuner = Tuner(settings, penalties, sums, common)
-    expected = start.first_met if start.changed else min(common.completed + 1, settings.max_rounds)
-    return Epoch(given, total, space, agents, penalties, tuner, common, expected if common.warm else 0, start.answered)
+    precedent = Precedent(*start.precedent)
+    expected = common.warm * (precedent.first_met if start.changed else min(common.completed + 1, settings.max_rounds))
+    return Epoch(given, total, space, agents, penalties, tuner, common, expected, precedent, start.answered)
 
 
 def _first_penalties(
     sums: Sums, settings: Settings, space: Space, agents: Agents, z: Array, common: Checkpoint
 ) -> Exchanges[Penalties]:
-    layout = sums.layout
-    # Where nothing would use their curvature, the agents need not reveal it.
-    unused = settings.plain or common.alpha is not None or (layout.sharing and settings.alpha != "auto")
-    curvature = np.ones(1) if unused else (yield from mean_curvature(agents, z, space, sums))
+    layout, basis = sums.layout, None
+    if common.alpha is None and uses_curvature(settings, layout):
+        basis = yield from mean_curvature(agents, z, space, sums)
+    curvature = np.ones(1) if basis is None else basis
+    penalties: Penalties
     if layout.sharing and settings.alpha == "auto":
-        return LinkPenalties(layout, settings, agents, curvature)
-    return CommonPenalty(layout, settings, space, agents, curvature, common)
+        penalties = LinkPenalties(layout, settings, agents, curvature)
+    else:
+        penalties = CommonPenalty(layout, settings, space, agents, curvature, common)
+    penalties.basis = basis
+    return penalties
+
+
+def uses_curvature(settings: Settings, layout: Layout) -> bool:
+    """Where nothing would use their curvature, the agents need not reveal it."""
+    return not (settings.plain or (layout.sharing and settings.alpha != "auto"))
 
 
 def _same(total: Any) -> Any:

@@ -36,6 +36,8 @@ class Penalties(ABC):
     round: Round
     warm_up = 0
     """The windows at the start in which the penalties adapt with no sum over the network."""
+    basis: Array | None = None
+    """The holders' mean curvature when the penalties were first set, if it was asked for."""
 
     def moments(self, later: Array, earlier: Array, rounds: int) -> Sequence[Array | None]:
         """What the root needs to know of a window's travel in z and in the duals."""

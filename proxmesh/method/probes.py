@@ -2,20 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.method.agents import Agents, Steps
 from proxmesh.method.faults import AgentFault, blaming
-from proxmesh.method.sums import Exchanges, NetworkSum, Sums, add
+from proxmesh.method.sums import Exchanges, NetworkSum, Numbers, Sums, add
 from proxmesh.method.totals import MAXIMA, Tally, Totals
 from proxmesh.operators.penalty import EXACT, Array, Penalty
-
-
-class Numbers(NamedTuple):
-    values: Array
 
 
 @dataclass(frozen=True)
@@ -61,10 +56,7 @@ class Probes:
         return np.where(stated > 0, stated, self.first.diagonal(stated.shape[1]))
 
     def added(self, *numbers: float) -> Exchanges[list[float]]:
-        """The network's sum of each."""
-        total = self.sums.total(Numbers(np.array(numbers, dtype=float)), Numbers, lambda total: total)
-        yield from self.sums.pause()
-        return total.decision.values.tolist()
+        return self.sums.added(*numbers)
 
     def by_coordinate(self, rows: Array, maxima: int, read: Callable[[Array], Array]) -> Exchanges[tuple[Array, Array]]:
         """The rows summed over each coordinate's holders, and the network's sum of what `read` makes of the columns

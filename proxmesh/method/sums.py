@@ -28,6 +28,10 @@ Decision = TypeVar("Decision", bound=Record)
 Selection = Indices | slice
 
 
+class Numbers(NamedTuple):
+    values: Array
+
+
 def add(first: Part, second: Part) -> Part:
     own, other = first._asdict(), second._asdict()
     return type(first)(**{name: value if value is None else value + other[name] for name, value in own.items()})
@@ -170,6 +174,12 @@ class Sums:
         launched = NetworkSum(self, kind, decide, merge)
         launched.contribute(part)
         return launched
+
+    def added(self, *numbers: float) -> Exchanges[list[float]]:
+        """The network's sum of each, for which the rounds pause."""
+        total = self.total(Numbers(np.array(numbers, dtype=float)), Numbers, lambda total: total)
+        yield from self.pause()
+        return total.decision.values.tolist()
 
     def by_coordinate(
         self, rows: Array, maxima: int = 0, shared: int = 0, summed: Callable[[Array], None] = lambda totals: None

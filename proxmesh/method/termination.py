@@ -9,8 +9,9 @@ import numpy as np
 
 from proxmesh.method import certificates, confirmation, diagnosis, fading, stopping, thresholds
 from proxmesh.method.agents import Steps, added
-from proxmesh.method.epoch import Epoch
+from proxmesh.method.epoch import Epoch, Precedent
 from proxmesh.method.fading import Slope, Trail
+from proxmesh.method.inheritance import Inheritance
 from proxmesh.method.log_buffer import LogBuffer
 from proxmesh.method.probes import Probes
 from proxmesh.method.reports import CHECK_COLUMNS
@@ -61,10 +62,13 @@ class Verdict(NamedTuple):
     sums: Mapping[str, float] = MappingProxyType({})
     """Of the operators' `final_sums`."""
     bad_input: bool = False
-    first_met: int = 0
-    """If it converged, the round from which the checks passed."""
+    precedent: Precedent = Precedent()
     costs: Sequence[float] = ()
     """Of the block's agents."""
+
+
+class ColdStart:
+    """The rounds should begin again from nothing."""
 
 
 class Termination:
@@ -93,6 +97,7 @@ class Termination:
         self._residuals = dict.fromkeys(certificates.VALUES_RUN, np.inf)
         self._work, self._first_energy = 0.0, -1.0
         self.rest = certificates.Rest()
+        self._inheritance = Inheritance(settings, epoch, sums)
         self._labels, self._trail = space.labels, Trail(~agents.holdings.copies(self._tally.multiplier))
 
     def watch(self, number: int, steps: Steps) -> list[str] | None:
@@ -113,7 +118,7 @@ class Termination:
         back = self._take_check() if self._checks and number >= self._checks[0][0] else None
         if back and not self._restarts.first_cost:
             self._restarts.first_cost = abs(back.row[CHECK_COLUMNS.index("objective")])
-        last = self._settings.max_rounds
+        last = int(min(self._settings.max_rounds, self._inheritance.due))
         expected = self._expected if self._expected > number else last
         self.due = min(self._next_check, self._checks[0][0] if self._checks else last, expected, last)
         if back:
@@ -202,17 +207,24 @@ class Termination:
 
     def audit(
         self, number: int, steps: Steps, iteration: Round, suspects: list[str]
-    ) -> Exchanges[Verdict | Restart | None]:
+    ) -> Exchanges[Verdict | Restart | ColdStart | None]:
         """Test the present iterates. Returns the network's verdict, or None if the rounds go on."""
-        settings, tolerance = self._settings, self._settings.tolerance
+        settings, tolerance, inheritance = self._settings, self._settings.tolerance, self._inheritance
         curved = None
         if tolerance and settings.metric != "none":
             curved = self._sums.by_coordinate(self._agents.least_curvature()[None], shared=1)
         probes, reading, errors, closing = yield from self._summed(steps)
         self._record(number, reading, errors, steps.penalty.alpha)
         sound, least = errors.meet(tolerance), curved.rows[0] if curved else 0.0
+        work = float(reading.sizes.work.sum())
+        if inheritance.in_doubt(number, self._misses, work if sound else None) and (yield from inheritance.outdated()):
+            if number < settings.max_rounds:
+                return ColdStart()
+            sound = False
         self._misses += sound or not suspects
-        right = (yield from confirmation.confirmed(probes, reading, tolerance, least)) if sound else None
+        right = None
+        if sound:
+            right = yield from confirmation.confirmed(probes, reading, tolerance, least, inheritance.softest)
         if sound and (restart := (yield from self._restarts.needed(probes, reading, right))):
             if number < settings.max_rounds:
                 self._checks.clear()
@@ -244,7 +256,7 @@ class Termination:
             self._next_audit = number + min(self._misses**2, number // thresholds.BACK_OFF_SHARE)
             return None
         verdict = self._verdict(*ending, probes, reading, closing)
-        return verdict._replace(first_met=self._first_met(number)) if verdict.status == "converged" else verdict
+        return verdict._replace(precedent=Precedent(self._first_met(number), work))
 
     def _first_met(self, number: int) -> int:
         """An audit's pause brings back every check that was under way."""

@@ -48,6 +48,12 @@ RUN_OFF = 1e9
 NUDGE, JUMP = 1e-9, 1e-3
 """It is rounding if moving z by the first share of itself changes it by the second."""
 
+# Warm starts
+TRIAL_ROUNDS, TRIAL_MISSES = 60, 2
+"""What a solve inherits is examined after this many rounds, and so before any suspicion, or refused audits."""
+OTHER_SCALE = 1e3
+"""Or if the work has changed by this factor. If some curvature has too, the solve starts again cold."""
+
 # Infeasible and unbounded
 FIRST_COMPARISON = 20
 """The fewest rounds over which a residual must have stayed, to be suspected."""

@@ -6,7 +6,7 @@ from collections import defaultdict
 
 import click
 
-from tests.hunt.search import ROUNDS, examine, family_of
+from tests.hunt.search import ROUNDS, examine, family_of, outline, problem
 
 
 def row(name, findings):
@@ -25,16 +25,20 @@ def row(name, findings):
 @click.argument("last", type=int)
 @click.argument("families", nargs=-1)
 @click.option("--max-rounds", default=ROUNDS, show_default=True)
-def main(first, last, families, max_rounds):
-    tally = defaultdict(list)
+@click.option("--warm", is_flag=True, help="Start each from the last problem of the same shapes, if there is one.")
+def main(first, last, families, max_rounds, warm):
+    tally, latest = defaultdict(list), {}
     for seed in range(first, last + 1):
         if families and family_of(seed).__name__ not in families:
             continue
-        finding = examine(seed, max_rounds=max_rounds)
+        shapes = outline(problem(seed)[1].agents) if warm else seed
+        after, latest[shapes] = latest.get(shapes), seed
+        finding = examine(seed, after, max_rounds=max_rounds)
         tally[finding.family].append(finding)
         if finding.mistake or finding.undecided:
             what = f"FALSE: {finding.mistake}" if finding.mistake else f"{finding.status}: {finding.message:.130}"
-            click.echo(f"{seed} {finding.family}, round {finding.rounds}, {what}")
+            start = "" if after is None else f" after {after}"
+            click.echo(f"{seed} {finding.family}{start}, round {finding.rounds}, {what}")
     if not tally:
         raise click.UsageError("no seed in that range belongs to those families")
     everything = [finding for findings in tally.values() for finding in findings]

@@ -68,12 +68,21 @@ def problem(seed):
     return draw, family_of(seed)(draw)
 
 
-def examine(seed, **solver):
+def outline(agents):
+    """Problems that are alike in this can take each other's place in a `pm.Solver`."""
+    return tuple((one.size, one.inequalities, one.equalities, tuple(one.declarations or ())) for one in agents)
+
+
+def examine(seed, after=None, **solver):
+    """With `after`, the solve starts warm from the problem of that seed, and on its graph."""
     began = time.process_time()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # A name that one agent holds alone is meant.
-        draw, case = problem(seed)
-        graph = {} if draw.graph is None else {"graph": draw.graph}
-        result = pm.solve(case.agents, **graph, **{"max_rounds": ROUNDS} | solver)
+        draw, case = problem(seed if after is None else after)
+        standing = pm.Solver(case.agents, draw.graph, **{"max_rounds": ROUNDS} | solver)
+        result = standing.solve()
+        if after is not None:
+            _, case = problem(seed)
+            result = standing.solve(case.agents)
     seconds, family = time.process_time() - began, family_of(seed).__name__
     return Finding(seed, family, result.status, result.rounds, seconds, mistake(case, result), result.message)

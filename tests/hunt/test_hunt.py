@@ -73,6 +73,24 @@ def test_a_hard_problem_gets_its_true_verdict(seed):
     assert finding.mistake is None
 
 
+WARM = {
+    "old duals under a far too soft penalty": (5000029, 5000107),
+    "sets that miss each other": (5000321, 5000350),
+    "one coordinate changes its scale": (5001242, 5001275),
+    "a spread of rounding": (5000781, 5001381),
+    "a penalty that ran away in the last solve": (5001080, 5001296),
+    "a start at which the slope has faded": (5000742, 5000838),
+    "operators that take no metric": (5000327, 5000335),
+}
+
+
+@pytest.mark.parametrize(("after", "seed"), WARM.values(), ids=WARM)
+def test_a_warm_start_from_another_problem_misleads_no_verdict(after, seed):
+    finding = search.examine(seed, after)
+    assert not finding.undecided, finding.message
+    assert finding.mistake is None
+
+
 ROUNDING = {
     "singular but for rounding": (207173, 200),
     "slope under rounding": (202935, 500),
