@@ -200,8 +200,8 @@ class Block:
             self._enter(epoch := (yield from set_up(self._sums, self._settings, self._operators, cold, Start(), None)))
         if verdict.status == "converged" and self.steps:
             self._answer = Answer(epoch, self.steps, verdict, self._log.latest_check)
-            if verdict.precedent.first_met > 1:  # One that began at its answer says nothing of the next.
-                self._precedent = verdict.precedent
+            met, work = verdict.precedent  # A solve that began at its answer says nothing of the next one's rounds.
+            self._precedent = Precedent(met if met > 1 else self._precedent.first_met, work)
         return verdict
 
     def _enter(self, epoch: Epoch) -> None:

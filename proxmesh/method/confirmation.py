@@ -87,7 +87,8 @@ def _excused(totals: Totals, tolerance: float, work: float, softest: Array | flo
     priced = stopping.dwarfed(totals, np.where(faint, tolerance, share)) & small & (balanced | ~faint)
     # An agent's own rows may hold a variable at their rounding error, from where no pin can move it.
     held = noisy & (totals.spread * totals.v <= thresholds.NOISE * work) & ~totals.multiplier
-    return (priced | held | stopping.dwarfed(totals, thresholds.STEP_ROUNDING)) & (~noisy | (totals.weight >= softest))
+    rounding = stopping.dwarfed(totals, thresholds.STEP_ROUNDING)
+    return (priced & ~noisy) | ((priced | held | rounding) & (totals.weight >= softest))
 
 
 def _rounding_cost(probes: Probes) -> Exchanges[float]:

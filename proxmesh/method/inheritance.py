@@ -11,27 +11,37 @@ import numpy as np
 from proxmesh.method.epoch import Epoch, uses_curvature
 from proxmesh.method.metric import mean_curvature
 from proxmesh.method.settings import Settings
+from proxmesh.method.stopping import Reading
 from proxmesh.method.sums import Exchanges, Sums
-from proxmesh.method.thresholds import OTHER_SCALE, TRIAL_MISSES, TRIAL_ROUNDS
+from proxmesh.method.thresholds import OTHER_SCALE, SHRUNK, TRIAL_MISSES, TRIAL_ROUNDS
 from proxmesh.operators.penalty import Array
 
 
 class Inheritance:
     def __init__(self, settings: Settings, epoch: Epoch, sums: Sums) -> None:
         self._settings, self._epoch, self._sums = settings, epoch, sums
-        self.due = TRIAL_ROUNDS if epoch.start.carried_over else inf
+        self.warm = epoch.start.carried_over
+        self.due = TRIAL_ROUNDS if self.warm else inf
         """The round in which it is examined at the latest."""
-        self.softest: Array | float = inf if epoch.start.carried_over else 0.0
+        self.softest: Array | float = inf if self.warm else 0.0
         """For each coordinate, the least penalty that vouches for its duals."""
 
-    def in_doubt(self, number: int, misses: int, work: float | None) -> bool:
-        """`misses` counts the audits that refused likely iterates. `work` is given if the present ones look final."""
-        usual = self._epoch.precedent.work
-        unusual = work is not None and max(work, usual) > OTHER_SCALE * min(work, usual)
-        return self.due < inf and (number >= self.due or misses >= TRIAL_MISSES or unusual)
+    def outdated(self, number: int, misses: int, final: Reading | None) -> Exchanges[bool]:
+        """Whether the solve should start again cold.
 
-    def outdated(self) -> Exchanges[bool]:
-        """Whether the solve should start again cold."""
+        `misses` counts the audits that refused likely iterates. `final` is the reading if the present ones look so.
+        """
+        usual = self._epoch.precedent.work
+        work = float(final.sizes.work.sum()) if final else usual
+        if self.warm and final and final.curved and SHRUNK * work < usual:
+            return True  # The start may have been so far out along a fading slope that it is lost in rounding.
+        unusual = max(work, usual) > OTHER_SCALE * min(work, usual)
+        if self.due < inf and (number >= self.due or misses >= TRIAL_MISSES or unusual):
+            return (yield from self._examined())
+        return False
+
+    def _examined(self) -> Exchanges[bool]:
+        """Whether some curvature is of another scale than when the penalties were first set."""
         epoch, penalties = self._epoch, self._epoch.penalties
         self.due, self.softest = inf, 0.0
         if not uses_curvature(self._settings, self._sums.layout):

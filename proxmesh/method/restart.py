@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from proxmesh.method.agents import Steps
 from proxmesh.method.constants import ROUNDING_TRAVEL
 from proxmesh.method.probes import Probes
 from proxmesh.method.stopping import Reading, cost_scale
@@ -45,12 +44,12 @@ class Restarts:
         self._stiffened = False
         """If the objective is all rounding even after a restart with a stiffer penalty, it is zero."""
 
-    def needed(self, probes: Probes, reading: Reading, right: Steps | None) -> Exchanges[Restart | None]:
-        """For iterates that look final. `right` is what `confirmation.confirmed` made of them."""
+    def needed(self, probes: Probes, reading: Reading, right: Reading | None) -> Exchanges[Restart | None]:
+        """For iterates that look final. `right` is the reading of the steps to return, if probes found any."""
         confirmed = right is not None
         restart = yield from self._dual(probes, reading, confirmed)
-        if confirmed and not restart:
-            restart = yield from self._blurred(probes, reading, pinned=right is not probes.steps)
+        if right and not restart:
+            restart = yield from self._blurred(probes, reading, right)
         return restart or self._primal(probes.totals, reading, confirmed)
 
     def _dual(self, probes: Probes, reading: Reading, confirmed: bool) -> Exchanges[Restart | None]:
@@ -67,17 +66,14 @@ class Restarts:
             return _dropping(totals.multiplier, totals, max(cost, EPSILON * stiffness))
         return None
 
-    def _blurred(self, probes: Probes, reading: Reading, pinned: bool) -> Exchanges[Restart | None]:
+    def _blurred(self, probes: Probes, reading: Reading, right: Reading) -> Exchanges[Restart | None]:
         """A spread that is rounding is excused, and a far too soft step has enough of it to spoil the objective."""
         sizes, totals, terms = reading.sizes, probes.totals, _terms(reading)
         if self._stiffened or not reading.cost or not sizes.v[0] > STIFFEST * terms:
             return None
-        allowed, loose = (
-            GROSS_SLACK * self._tolerance * cost_scale(reading, self._tolerance),
-            sizes.loose_spread_cost[0],
-        )
-        if pinned or loose <= allowed:
-            if sizes.spread_cost[0] - loose <= allowed:
+        allowed = GROSS_SLACK * self._tolerance * cost_scale(reading, self._tolerance)
+        if right.sizes.loose_spread_cost[0] <= allowed:  # A pin may have done away with it.
+            if sizes.spread_cost[0] - sizes.loose_spread_cost[0] <= allowed:
                 return None
             spread = probes.agents.holdings.copies(totals.spread * ~totals.multiplier)
             (curved,) = yield from probes.added((probes.stated_curvature() * spread * spread).sum())

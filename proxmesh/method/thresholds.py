@@ -53,6 +53,8 @@ TRIAL_ROUNDS, TRIAL_MISSES = 60, 2
 """What a solve inherits is examined after this many rounds, and so before any suspicion, or refused audits."""
 OTHER_SCALE = 1e3
 """Or if the work has changed by this factor. If some curvature has too, the solve starts again cold."""
+SHRUNK = 1e9
+"""So it does if the work has fallen by this factor, and a slope could fade."""
 
 # Infeasible and unbounded
 FIRST_COMPARISON = 20

@@ -63,6 +63,7 @@ HARD = {
     "z stays at zero, where the forces are rounding": 2001360,
     "a sphere through a solution of zero": 2000923,
     "a sphere through a solution next to zero": 2005623,
+    "a slight private slope that only a row ends": 6000387,
 }
 
 
@@ -81,6 +82,8 @@ WARM = {
     "a penalty that ran away in the last solve": (5001080, 5001296),
     "a start at which the slope has faded": (5000742, 5000838),
     "operators that take no metric": (5000327, 5000335),
+    "a slope that underflows at the start": (6000937, 6000944),
+    "a start far out along a repeated column": (6001735, 6001804),
 }
 
 
@@ -106,6 +109,11 @@ ROUNDING = {
 @pytest.mark.parametrize(("seed", "rounds"), ROUNDING.values(), ids=ROUNDING)
 def test_rounding_passes_for_no_verdict(seed, rounds):
     assert search.examine(seed, max_rounds=rounds).mistake is None
+
+
+def test_a_pin_of_one_coordinate_does_not_excuse_the_rounding_of_another():
+    _, case = search.problem(6000354)
+    assert mistake(case, pm.solve(case.agents, search.problem(6000351)[0].graph, max_rounds=100)) is None
 
 
 @pytest.mark.parametrize(("seed", "more_ties"), [(1064, 2), (2001043, 0)], ids=["rounding", "sliding onto a kink"])

@@ -221,17 +221,28 @@ class ActiveSet:
             return self._on(face, face.clipped(u))
         beyond *= face.free | (np.abs(unbalanced) > self._rounding.allowed)
         if inverse.regularised and not beyond.any():
-            u = self._slid(face, u, unsolved * (np.abs(unsolved) > FAR * self._rounding.allowed))
-            beyond = (u - face.clipped(u)) / saddle.scale
+            u, force, beyond = self._slid(face, u, force, unsolved * (np.abs(unsolved) > FAR * self._rounding.allowed))
         return (u, force, beyond) if beyond.any() and np.isfinite(beyond).all() else None
 
-    def _slid(self, face: Face, u: Array, slope: Array) -> Array:
-        """Past the first bound down a `slope` in a flat direction, which the regularised steps only creep along."""
-        way, split = self._inverted(face).dot(slope), self.conditions.variables
-        scaled = np.abs(way / self._saddle.scale)
-        way[(scaled < largest(scaled) / VANISHING) | (np.arange(len(u)) >= split)] = 0
-        room = np.where(way > 0, face.high - u, face.low - u)[way != 0] / way[way != 0]
-        return u + 2 * room.min() * way if np.isfinite(room).any() else u
+    def _slid(self, face: Face, u: Array, force: Array, slope: Array) -> tuple[Array, Array, Array]:
+        """Past the first bound or row down a `slope` in a flat direction, which the regularised steps only creep along.
+
+        Returns what `_on` does.
+        """
+        way, split, scale = self._inverted(face).dot(slope), self.conditions.variables, self._saddle.scale
+        scaled, rows = np.abs(way / scale), np.arange(len(u)) >= split
+        way[(scaled < largest(scaled) / VANISHING) | rows] = 0
+        rate = -self._saddle.square.dot(way) * (rows & ~face.free)
+        rate[np.abs(rate * scale) < largest(scaled) / VANISHING] = 0
+        moves = way + rate
+        room = np.where(
+            rows, np.where(rate > 0, face.most, face.least) - force, np.where(way > 0, face.high, face.low) - u
+        )
+        length = 2 * (room[moves != 0] / moves[moves != 0]).min(initial=np.inf)
+        if not np.isfinite(length):
+            return u, force, np.zeros(len(u))
+        u, force = u + length * way, force + length * rate
+        return u, force, (u - face.clipped(u)) / scale + (force - face.borne(force)) * (rate != 0) * scale
 
     def _search(self) -> Exact | None:
         found = self._jump(self._face, self._last.u, GUIDED_JUMPS if self._guided else MOST_JUMPS)
