@@ -71,8 +71,10 @@ def confirmed(
         scale = max(scale, (yield from _rounding_cost(probes)) / tolerance)
         if loose > thresholds.OWN_SHARE * scale:
             return None
-    if loose <= tolerance * thresholds.GAP_SLACK * scale:
-        agreed |= _excused(totals, tolerance, work, softest)
+    if loose <= (negligible := tolerance * thresholds.GAP_SLACK * scale):
+        excused = _excused(totals, tolerance, work, softest) & ~agreed
+        released = released and _bend_cost(probes, excused) <= negligible
+        agreed |= excused
     near_enough = loose <= thresholds.PIN_REACH * tolerance * scale
     return (yield from pinned(agreed, thresholds.PIN_REACH if near_enough else thresholds.EXACT_PIN))
 
@@ -89,6 +91,13 @@ def _excused(totals: Totals, tolerance: float, work: float, softest: Array | flo
     held = noisy & (totals.spread * totals.v <= thresholds.NOISE * work) & ~totals.multiplier
     rounding = stopping.dwarfed(totals, thresholds.STEP_ROUNDING)
     return (priced & ~noisy) | ((priced | held | rounding) & (totals.weight >= softest))
+
+
+def _bend_cost(probes: Probes, excused: NDArray[np.bool_]) -> float:
+    """What a plain disagreement costs this block to second order. Under a far too soft penalty no force shows that."""
+    totals = probes.totals
+    spread = probes.agents.holdings.copies(totals.spread * (excused & (totals.spread >= thresholds.NOISY * totals.z)))
+    return float((probes.stated_curvature() * spread * spread).sum()) if spread.any() else 0.0
 
 
 def _rounding_cost(probes: Probes) -> Exchanges[float]:

@@ -13,7 +13,7 @@ from proxmesh.method.metric import mean_curvature
 from proxmesh.method.settings import Settings
 from proxmesh.method.stopping import Reading
 from proxmesh.method.sums import Exchanges, Sums
-from proxmesh.method.thresholds import OTHER_SCALE, SHRUNK, TRIAL_MISSES, TRIAL_ROUNDS
+from proxmesh.method.thresholds import OTHER_SCALE, SHRUNK, STRICT_AUDITS, TRIAL_ROUNDS
 from proxmesh.operators.penalty import Array
 
 
@@ -23,8 +23,8 @@ class Inheritance:
         self.warm = epoch.start.carried_over
         self.due = TRIAL_ROUNDS if self.warm else inf
         """The round in which it is examined at the latest."""
-        self.softest: Array | float = inf if self.warm else 0.0
-        """For each coordinate, the least penalty that vouches for its duals."""
+        self.softest: Array | float = 0.0
+        """For each coordinate, the least penalty that vouches for its duals. Known once it has been examined."""
 
     def outdated(self, number: int, misses: int, final: Reading | None) -> Exchanges[bool]:
         """Whether the solve should start again cold.
@@ -36,14 +36,14 @@ class Inheritance:
         if self.warm and final and final.curved and SHRUNK * work < usual:
             return True  # The start may have been so far out along a fading slope that it is lost in rounding.
         unusual = max(work, usual) > OTHER_SCALE * min(work, usual)
-        if self.due < inf and (number >= self.due or misses >= TRIAL_MISSES or unusual):
+        if self.due < inf and (number >= self.due or misses >= STRICT_AUDITS or unusual):
             return (yield from self._examined())
         return False
 
     def _examined(self) -> Exchanges[bool]:
         """Whether some curvature is of another scale than when the penalties were first set."""
         epoch, penalties = self._epoch, self._epoch.penalties
-        self.due, self.softest = inf, 0.0
+        self.due = inf
         if not uses_curvature(self._settings, self._sums.layout):
             return False
         present = yield from mean_curvature(

@@ -157,7 +157,8 @@ class Termination:
 
     def _confirmed(self, now: Summed, curvature: Array | float) -> Exchanges[Summed | None]:
         """The steps to return, if the iterates pass the probes."""
-        tolerance, softest = self._settings.tolerance, self._inheritance.softest
+        tolerance = self._settings.tolerance
+        softest = self._inheritance.softest if self._misses > thresholds.STRICT_AUDITS else np.inf
         steps = yield from confirmation.confirmed(now.probes, now.reading, tolerance, curvature, softest)
         return (yield from self._in_place(now, steps))
 
@@ -184,11 +185,11 @@ class Termination:
         self, probes: Probes, reading: Reading, passed: bool, iteration: Round, suspects: list[str]
     ) -> Exchanges[tuple[str, str] | None]:
         """The status that probes bear out, with its message."""
-        tolerance = self._settings.tolerance
+        tolerance, usual = self._settings.tolerance, self._restarts.first_cost
         for status in certificates.VALUES_RUN:
             if status in suspects:
                 drift = probes.steps.penalty.force(iteration.dual_drift())
-                if proof := (yield from certificates.disproof(probes, reading, drift, status, self._refusals)):
+                if proof := (yield from certificates.disproof(probes, reading, drift, status, self._refusals, usual)):
                     return status, (yield from diagnosis.of_proof(probes, self._labels, status, proof))
         earlier = self._checks.trail.earlier if UNATTAINED in suspects else None
         if earlier is not None and not reading.curved:

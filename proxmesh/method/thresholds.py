@@ -33,6 +33,8 @@ OWN_SHARE = 1e-2
 """An objective says nothing of that if the errors make up more than this share of it."""
 LEAST_WORK = 1e-6
 """The work counts as this share of the costs at least, which may all lie in private variables."""
+STRICT_AUDITS = 2
+"""In this many audits, every coordinate on which the agents plainly disagree must pass a pin."""
 NOISY, NOISE = 0.1, 1e-26
 """A variable is rounding if its spread is the first share of its size, and costs the second share of the work."""
 FAR = 1e7
@@ -49,8 +51,8 @@ NUDGE, JUMP = 1e-9, 1e-3
 """It is rounding if moving z by the first share of itself changes it by the second."""
 
 # Warm starts
-TRIAL_ROUNDS, TRIAL_MISSES = 60, 2
-"""What a solve inherits is examined after this many rounds, and so before any suspicion, or refused audits."""
+TRIAL_ROUNDS = 60
+"""What a solve inherits is examined after this many rounds, and so before any suspicion, or after `STRICT_AUDITS`."""
 OTHER_SCALE = 1e3
 """Or if the work has changed by this factor. If some curvature has too, the solve starts again cold."""
 SHRUNK = 1e9
@@ -83,7 +85,7 @@ LAST_REACH = 1e30
 FLATTEST = 1e14
 """A curvature this many times smaller than what an operator states may be its rounding."""
 SAME_SLOPE = 0.1
-"""The check must find this share of the proof's slope."""
+"""The check must find this share of the proof's slope, and less than `WIDE` times it."""
 LEEWAY = 1e8
 """In a far step, what does not run off may grow this much."""
 CANCELLED = 1e-7

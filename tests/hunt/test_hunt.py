@@ -64,6 +64,7 @@ HARD = {
     "a sphere through a solution of zero": 2000923,
     "a sphere through a solution next to zero": 2005623,
     "a slight private slope that only a row ends": 6000387,
+    "variables with no cost disagree near zero": 7005956,
 }
 
 
@@ -103,12 +104,26 @@ ROUNDING = {
     "a pin moves what was zero": (1108485, 500),
     "a soft step's rounding spoils the objective": (839787, 500),
     "a jump far out hides the slope": (2002171, 200),
+    "balls touch next to zero": (7004923, 800),
 }
 
 
 @pytest.mark.parametrize(("seed", "rounds"), ROUNDING.values(), ids=ROUNDING)
 def test_rounding_passes_for_no_verdict(seed, rounds):
     assert search.examine(seed, max_rounds=rounds).mistake is None
+
+
+SETTINGS = {
+    "a scalar metric is far too soft for one coordinate": (8000140, {"metric": "none"}),
+    "so is a constant alpha": (8000403, {"alpha": 1.0}),
+    "and on a cone": (8000598, {"alpha": 1.0}),
+    "a slope grows further out": (8000405, {"alpha": 1.0}),
+}
+
+
+@pytest.mark.parametrize(("seed", "solver"), SETTINGS.values(), ids=SETTINGS)
+def test_a_poor_setting_costs_rounds_and_not_the_truth(seed, solver):
+    assert search.examine(seed, max_rounds=300, **solver).mistake is None
 
 
 def test_a_pin_of_one_coordinate_does_not_excuse_the_rounding_of_another():
