@@ -123,6 +123,10 @@ def _endless(probes: Probes, ray: Ray, near: Proof, cost: float, first_cost: flo
     flat = thresholds.FLATTEST * near.descent / along if along > 0 else np.inf
     # A far bound can inflate the stated curvature, and no slope is endless before it has outgrown the costs.
     furthest = min(max(flat, near.reach, thresholds.WIDE * cost / near.descent), thresholds.LAST_REACH)
+    if furthest < thresholds.APART * near.reach:
+        nearer = yield from _far_steps(probes, ray, near.reach / thresholds.APART)
+        if nearer is None or not _same_slope(near, nearer):
+            return False
     astray, running, _ = _sides(near.totals, ray.runs)
     small = astray > thresholds.CANCELLED * running
     roomy = ray._replace(size=ray.size * np.where(small, 1 / thresholds.MORE_ROOM, 1.0))
@@ -130,7 +134,7 @@ def _endless(probes: Probes, ray: Ray, near: Proof, cost: float, first_cost: flo
         if (far := (yield from _far_steps(probes, roomy, reach))) is not None:
             allowed = thresholds.CANCELLED * reach * roomy.size + thresholds.WIDE * ray.size
             (held,) = yield from probes.added(bool((small & (_sides(far.totals, ray.runs)[0] > allowed)).any()))
-            if held or not thresholds.SAME_SLOPE < far.descent / near.descent < thresholds.WIDE:
+            if held or not _same_slope(near, far):
                 return False
             break
     else:
@@ -142,6 +146,10 @@ def _endless(probes: Probes, ray: Ray, near: Proof, cost: float, first_cost: flo
     leeway = copies(np.where(ray.runs, thresholds.SAME_SLOPE * thresholds.LAST_REACH * ray.size, np.inf))
     (blocked,) = yield from probes.added(last is not None and bool((np.abs(last.z - z) > leeway).any()))
     return not blocked
+
+
+def _same_slope(proof: Proof, check: Proof) -> bool:
+    return thresholds.SAME_SLOPE < check.descent / proof.descent < 1 / thresholds.SAME_SLOPE
 
 
 def _rays(

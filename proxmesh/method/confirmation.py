@@ -83,8 +83,9 @@ def _excused(totals: Totals, tolerance: float, work: float, softest: Array | flo
     """The coordinates whose spread needs no pin, provided that it costs next to nothing."""
     share, (_, balanced) = stopping.slack(tolerance), stopping.close(totals, tolerance)
     noisy = totals.spread >= thresholds.NOISY * totals.z
-    # One that is plainly not zero is judged by its own size, however low its price is.
-    small = noisy | (totals.spread <= thresholds.COORDINATE_SLACK * share * totals.z)
+    # One that is plainly not zero is judged by its own size, however low its price is. Only a minor one gets more room.
+    minor = totals.z * totals.v <= thresholds.MINOR * work
+    small = noisy | (minor & (totals.spread <= thresholds.COORDINATE_SLACK * share * totals.z))
     faint = totals.v * totals.v < thresholds.LEAST_WORK * work * totals.weight  # Such forces may be left over.
     priced = stopping.dwarfed(totals, np.where(faint, tolerance, share)) & small & (balanced | ~faint)
     # An agent's own rows may hold a variable at their rounding error, from where no pin can move it.

@@ -68,8 +68,9 @@ class Restarts:
 
     def _blurred(self, probes: Probes, reading: Reading, right: Reading) -> Exchanges[Restart | None]:
         """A spread that is rounding is excused, and a far too soft step has enough of it to spoil the objective."""
-        sizes, totals, terms = reading.sizes, probes.totals, _terms(reading)
-        if self._stiffened or not reading.cost or not sizes.v[0] > STIFFEST * terms:
+        sizes, totals = reading.sizes, probes.totals
+        terms = _terms(reading) or float(sizes.spread_cost[0])  # The costs may have been rounded to zero.
+        if self._stiffened or not sizes.v[0] > STIFFEST * terms > 0:
             return None
         allowed = GROSS_SLACK * self._tolerance * cost_scale(reading, self._tolerance)
         if right.sizes.loose_spread_cost[0] <= allowed:  # A pin may have done away with it.

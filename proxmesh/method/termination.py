@@ -129,10 +129,6 @@ class Termination:
             steps.adopt(right.probes.steps)
             precedent = Precedent(self._checks.first_passed(self._refused, number), float(reading.sizes.work.sum()))
             return self._verdict(*ending, right)._replace(precedent=precedent)
-        if ending and ending[0] == "unbounded" and self._inheritance.warm:
-            if may_go_on:
-                return ColdStart()  # The start itself may lie so far out that rounding passes for a slope.
-            ending = None
         if ending is None and may_go_on:
             self._refuse(number, reading, suspects)
             return None

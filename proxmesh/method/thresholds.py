@@ -33,6 +33,8 @@ OWN_SHARE = 1e-2
 """An objective says nothing of that if the errors make up more than this share of it."""
 LEAST_WORK = 1e-6
 """The work counts as this share of the costs at least, which may all lie in private variables."""
+MINOR = 1e-2
+"""A coordinate with less than this share of the work, whose spread costs next to nothing, may have that slack twice."""
 STRICT_AUDITS = 2
 """In this many audits, every coordinate on which the agents plainly disagree must pass a pin."""
 NOISY, NOISE = 0.1, 1e-26
@@ -85,7 +87,9 @@ LAST_REACH = 1e30
 FLATTEST = 1e14
 """A curvature this many times smaller than what an operator states may be its rounding."""
 SAME_SLOPE = 0.1
-"""The check must find this share of the proof's slope, and less than `WIDE` times it."""
+"""The check must find this share of the proof's slope, and the proof this share of the check's."""
+APART = 30.0
+"""The two must be this factor apart, since the slope that rounding gives a flat cost grows with the distance."""
 LEEWAY = 1e8
 """In a far step, what does not run off may grow this much."""
 CANCELLED = 1e-7

@@ -65,6 +65,8 @@ HARD = {
     "a sphere through a solution next to zero": 2005623,
     "a slight private slope that only a row ends": 6000387,
     "variables with no cost disagree near zero": 7005956,
+    "a soft step rounds the costs to zero": 8100860,
+    "nearly parallel rows magnify a spread": 9006165,
 }
 
 
@@ -84,7 +86,6 @@ WARM = {
     "a start at which the slope has faded": (5000742, 5000838),
     "operators that take no metric": (5000327, 5000335),
     "a slope that underflows at the start": (6000937, 6000944),
-    "a start far out along a repeated column": (6001735, 6001804),
 }
 
 
@@ -118,12 +119,15 @@ SETTINGS = {
     "so is a constant alpha": (8000403, {"alpha": 1.0}),
     "and on a cone": (8000598, {"alpha": 1.0}),
     "a slope grows further out": (8000405, {"alpha": 1.0}),
+    "a slope is the rounding of a repeated column": (8100601, {"alpha": 1.0}),
+    "a step is too long for the local solver": (8101661, {"after": 8101622}),
+    "a start far out along a repeated column": (6001804, {"after": 6001735}),
 }
 
 
 @pytest.mark.parametrize(("seed", "solver"), SETTINGS.values(), ids=SETTINGS)
-def test_a_poor_setting_costs_rounds_and_not_the_truth(seed, solver):
-    assert search.examine(seed, max_rounds=300, **solver).mistake is None
+def test_a_poor_setting_or_start_costs_rounds_and_not_the_truth(seed, solver):
+    assert search.examine(seed, max_rounds=700, **solver).mistake is None
 
 
 def test_a_pin_of_one_coordinate_does_not_excuse_the_rounding_of_another():

@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from proxmesh.errors import InputError, LocallyInfeasibleError
+from proxmesh.errors import InputError, LocallyInfeasibleError, LocallyUnboundedError, ProxError
 from proxmesh.operators.arrays import SMALL, Indices, is_semidefinite, times
 from proxmesh.operators.base import Duals, Prox
 from proxmesh.operators.penalty import EXACT, Accuracy, Array, Penalty
@@ -65,7 +65,12 @@ class LocalProblem:
         if self._newton is None:
             (found, iterations), doubt = solve_matrix_free(step, x), 0.0
         else:
-            found, iterations, doubt = self._newton.solve(step, x, y)
+            try:
+                found, iterations, doubt = self._newton.solve(step, x, y)
+            except LocallyUnboundedError:
+                if self._private:
+                    raise
+                raise ProxError("its step is too long for its local solver; rescale its variables") from None
         if quick is not None and (domain is None or domain.positive(found.x).all()):
             quick.start(quick.conditions.joined(found.x, found.own, found.multipliers))
             if (exact := quick.solve(point, penalty)) is not None:
