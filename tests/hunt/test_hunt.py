@@ -106,6 +106,7 @@ ROUNDING = {
     "a soft step's rounding spoils the objective": (839787, 500),
     "a jump far out hides the slope": (2002171, 200),
     "balls touch next to zero": (7004923, 800),
+    "a far step's refinement swings to and fro": (9008184, 400),
 }
 
 

@@ -109,7 +109,8 @@ class System:
             leaving, entering = np.abs(goal_y - stop_y) > 2e-16 * pull, side * goal_gap < -1e-14 * primal_size
             blocked = np.flatnonzero(leaving | entering)
             if not len(blocked):
-                x, y, gap, last = x + move, stop_y, side * np.maximum(side * goal_gap, 0), error
+                x, y, gap = x + move, stop_y, side * np.maximum(side * goal_gap, 0)
+                last = min(last, error)  # An error that swings to and fro is no progress.
                 continue
             if (pivots := pivots - 1) < 0:
                 break
