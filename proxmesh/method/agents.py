@@ -12,6 +12,9 @@ from proxmesh.method.holdings import Holdings, Place
 from proxmesh.operators.base import NamedStack, Operator, Prox
 from proxmesh.operators.penalty import Accuracy, Array, Penalty, Shape, normalised
 
+_WIDEST_WEIGHT = 1e300
+"""A probe's weight may have underflowed or overflowed."""
+
 
 @dataclass(slots=True)
 class Steps:
@@ -74,9 +77,9 @@ class Agents:
 
     def penalty(self, weights: Array, pick: Callable[[Array], float] = np.max) -> Penalty:
         """A diagonal penalty on the copies. An operator that takes one number gets the `pick` of its weights."""
+        weights = np.clip(weights, 1 / _WIDEST_WEIGHT, _WIDEST_WEIGHT)
         if not self._local:
             return Penalty(1 / float(pick(weights))) if self._shape is Shape.SCALAR else normalised(weights)
-        weights = weights.copy()
         for own in self._scalar:
             weights[own] = pick(weights[own])
         return Penalty(1.0, weights)

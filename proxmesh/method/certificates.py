@@ -91,9 +91,7 @@ class Rest:
             self._next = self.until + thresholds.UNREST * wait
 
 
-def disproof(
-    probes: Probes, reading: Reading, drift: Array, status: str, attempt: int, first_cost: float
-) -> Exchanges[Proof | None]:
+def disproof(probes: Probes, reading: Reading, drift: Array, status: str, attempt: int) -> Exchanges[Proof | None]:
     """A proof of this status, if one is found. `drift` is that of the v_i in the latest round."""
     totals, led = probes.totals, probes.sums.led
     rows, squares = yield from probes.by_coordinate(
@@ -105,11 +103,11 @@ def disproof(
     for ray in _rays(probes, reading, (drift, rows[0], squares), status, negligible):
         near = yield from _far_steps(probes, ray, reach)
         if near is not None and near.holds:
-            return near if (yield from _endless(probes, ray, near, reading.cost, first_cost)) else None
+            return near if (yield from _endless(probes, ray, near, reading.cost)) else None
     return None
 
 
-def _endless(probes: Probes, ray: Ray, near: Proof, cost: float, first_cost: float) -> Exchanges[bool]:
+def _endless(probes: Probes, ray: Ray, near: Proof, cost: float) -> Exchanges[bool]:
     """The iterates may be tiny, and the slope end far beyond them. So it must still be there as far out as rounding
     allows, or halfway there in orders of magnitude if an operator fails.
     Bounds and rows must leave the way open further still.
@@ -118,8 +116,8 @@ def _endless(probes: Probes, ray: Ray, near: Proof, cost: float, first_cost: flo
     is a mere side effect, and exposes one that only the penalty held back.
     """
     along, across = yield from _bends(probes, ray)
-    if near.descent * near.descent < thresholds.ROUNDING_COST * max(cost, first_cost) * (along + across):
-        return False  # So slight a miss is the rounding of an operator's own data. The cost may vanish at the solution.
+    if near.descent * near.descent < thresholds.ROUNDING_COST * cost * (along + across):
+        return False  # So slight a miss is the rounding of an operator's own data.
     flat = thresholds.FLATTEST * near.descent / along if along > 0 else np.inf
     # A far bound can inflate the stated curvature, and no slope is endless before it has outgrown the costs.
     furthest = min(max(flat, near.reach, thresholds.WIDE * cost / near.descent), thresholds.LAST_REACH)

@@ -181,11 +181,11 @@ class Termination:
         self, probes: Probes, reading: Reading, passed: bool, iteration: Round, suspects: list[str]
     ) -> Exchanges[tuple[str, str] | None]:
         """The status that probes bear out, with its message."""
-        tolerance, usual = self._settings.tolerance, self._restarts.first_cost
+        tolerance = self._settings.tolerance
         for status in certificates.VALUES_RUN:
             if status in suspects:
                 drift = probes.steps.penalty.force(iteration.dual_drift())
-                if proof := (yield from certificates.disproof(probes, reading, drift, status, self._refusals, usual)):
+                if proof := (yield from certificates.disproof(probes, reading, drift, status, self._refusals)):
                     return status, (yield from diagnosis.of_proof(probes, self._labels, status, proof))
         earlier = self._checks.trail.earlier if UNATTAINED in suspects else None
         if earlier is not None and not reading.curved:

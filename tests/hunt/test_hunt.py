@@ -107,6 +107,7 @@ ROUNDING = {
     "a jump far out hides the slope": (2002171, 200),
     "balls touch next to zero": (7004923, 800),
     "a far step's refinement swings to and fro": (9008184, 400),
+    "a probe's weight underflows": (10000486, 1500),
 }
 
 

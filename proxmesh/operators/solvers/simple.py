@@ -127,8 +127,9 @@ class Simple:
         length = max(float(np.linalg.norm(away)), 1e-100)
         room, slope = radius / length - 1, radius / length * (away / length @ response(away / length))
         if share < NEAR_ORIGIN and abs(room) < NEAR_ORIGIN:
-            depth = radius - float(np.linalg.norm(middle))
-            depth *= abs(depth) > 4 * ROUNDING * radius  # An origin that is on the sphere but for rounding lies on it.
+            depth, rounding = radius - float(np.linalg.norm(middle)), 4 * ROUNDING * radius
+            # The data's own rounding neither takes the origin off the sphere, nor parts sets that touch.
+            depth = depth + rounding if abs(depth) > rounding else 0.0
             squares = depth * (2 * radius - depth) + x * inside @ (2 * middle - x)
             room, slope = np.array([squares / (length * (radius + length)), slope]) / max(share, ROUNDING * ROUNDING)
         return np.array([room]), np.array([slope])
