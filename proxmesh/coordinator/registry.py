@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from proxmesh.coordinator.attendance import Attendance
+from proxmesh.coordinator.combining import combined
+from proxmesh.coordinator.hosts import Hosts
 from proxmesh.coordinator.ledger import MOST_LOGS, Ledger
 from proxmesh.coordinator.planner import Lineup, Planner
 from proxmesh.coordinator.registration import Registration
@@ -16,7 +18,6 @@ from proxmesh.protocol.endings import (
     RESUMABLE,
     SILENT_SECONDS,
     STARTUP_SECONDS,
-    adopt,
     ending,
     loss_seconds,
     public,
@@ -37,10 +38,10 @@ from proxmesh.protocol.messages import (
     Unregistered,
     Wait,
 )
-from proxmesh.records.result import Result, explain
+from proxmesh.records.result import Result
 from proxmesh.records.roster import STATES
 from proxmesh.records.text import name_agents
-from proxmesh.wire.key_files import NOBODY, seal
+from proxmesh.wire.key_files import NOBODY
 
 _LONGEST_FAREWELL = 60.0
 _TICK_SECONDS = 0.1
@@ -74,11 +75,12 @@ class Registry:
         solved: int = 0,
         patient: bool = False,
     ) -> None:
-        self._planner, self._members, self._total = planner, members, planner.positional.agents
+        self._planner, self._total = planner, planner.positional.agents
         self._fresh, self._unfinished, self._finished = fresh, unfinished, finished
         self.now = self._arrived = self._ended = self._stopped = self._ticked = now
         self.run = ""
-        self.nodes: dict[int, Registration] = {}
+        self._hosts = Hosts(self._total, members)
+        self.nodes = self._hosts.nodes
         self.queued: dict[range, bytes] = {}
         """The agents and connections of the processes that came too late for this run, and wait for the next."""
         self.outgoing: list[tuple[bytes, Message]] = []
@@ -101,19 +103,14 @@ class Registry:
         self.done = False
         self.inviting = False
         """Some agent has no key yet. Getting it one takes a person's time, so the start has no time limit."""
-        self._hosts: list[Registration | None] = [None] * self._total
-        self._routes: dict[bytes, Registration] = {}
-        self._claims: dict[int, tuple[int, float]] = {}
-        """By a claimant's incarnation: the number of the echo that the holders were asked for, and when."""
-        self._echoes = 0
         self._said: set[str] = set()
-        self._awaited = self._whom_to_await()
+        self._awaited = self._hosts.whom_to_await()
 
     def receive(self, route: bytes, key: str, message: Message) -> None:
         if isinstance(message, Hello):
             self._greet(route, key, message)
             return
-        node = self._routes.get(route)
+        node = self._hosts.by_route.get(route)
         if not isinstance(message, Report):
             self.dropped += 1
         elif node is None or node.key != key:
@@ -129,20 +126,22 @@ class Registry:
                 self._advise(node)
 
     def disconnected(self, route: bytes) -> None:
-        if node := self._routes.get(route):
+        if node := self._hosts.by_route.get(route):
             node.connected = False
 
     def evict(self, reason: str) -> list[str]:
         """Turn out the nodes whose keys `members` no longer has. Returns the keys by which neighbours knew them."""
-        evicted = [node for node in self.nodes.values() if node.key != NOBODY and self._objection(node.key, node.hello)]
+        evicted = [
+            node for node in self.nodes.values() if node.key != NOBODY and self._hosts.objection(node.key, node.hello)
+        ]
         keys = [node.key for node in evicted]
         for node in evicted:
             self.outgoing.append((node.route, Refusal(reason, True)))
-            self._routes.pop(node.route, None)
+            self._hosts.by_route.pop(node.route, None)
             node.key, node.connected = NOBODY, False
             if not self._planner.layouts:
-                self._remove(node)
-                self._awaited = self._whom_to_await()
+                self._hosts.remove(node)
+                self._awaited = self._hosts.whom_to_await()
         return keys
 
     def end(self, outcome: Outcome) -> None:
@@ -157,7 +156,7 @@ class Registry:
         if now - self._ticked < _TICK_SECONDS and not self.ending:  # With many nodes, ticks come as often as messages.
             return
         self._ticked = now
-        self._claims = {who: claim for who, claim in self._claims.items() if now - claim[1] < STARTUP_SECONDS}
+        self._hosts.forget_old_claims(now)
         if not self.ending:
             self._review()
             self._check_stall()
@@ -177,7 +176,7 @@ class Registry:
         self.done = not (busy or missed) or now - self._ended > _LONGEST_FAREWELL
 
     def absent(self) -> list[int]:
-        return [agent for agent, node in enumerate(self._hosts) if node is None]
+        return [agent for agent, node in enumerate(self._hosts.by_agent) if node is None]
 
     @property
     def taking_part(self) -> list[Registration]:
@@ -193,27 +192,10 @@ class Registry:
 
     def result(self, common: Outcome) -> Result:
         """What the nodes have reported, under this verdict."""
-        absent = set(self._planner.absent if common.solution is None else common.absent)
-        common = replace(common, absent=sorted(absent))
-        words = [node.finished for first, node in self.nodes.items() if node.finished and first not in absent]
-        outcomes = [adopt(common, word.outcome) for word in words]
-        named = common.declarations is not None
-        if named and common.solution is not None:  # No other node can stand in for one that missed the answer.
-            outcomes = [outcome for outcome in outcomes if outcome.solution is not None]
-        result = Result.from_outcomes(outcomes or [common], max((word.seconds for word in words), default=0.0))
-        result.rounds = result.rounds or max((node.status.round for node in self.nodes.values()), default=0)
-        if common.solution is not None:
-            result.solution = result.solution if named else common.solution
-            exact = {agent for word in words if word.outcome.solution is not None for agent in word.outcome.agents}
-            unseen = [agent for agent in range(self._total) if agent not in exact and agent not in absent]
-            result.message, result.absent = explain(common), sorted(absent)
-            if unseen:
-                result.message += f"; no last report came from {name_agents(unseen)}"
-                result.message += ", so any names held only there are missing" if named else ""
-        return result
+        return combined(common, self.nodes, self._total, self._planner.absent)
 
     def _greet(self, route: bytes, key: str, hello: Hello) -> None:
-        if refusal := self._objection(key, hello):
+        if refusal := self._hosts.objection(key, hello):
             self.refuse(route, refusal, fatal=True)
             return
         trusted = hello.signature == self._planner.signature and self.run in ("", hello.run)
@@ -231,7 +213,7 @@ class Registry:
         rekeyed = node is not None and node.key != key
         if self.ending and not self._may_hear_ending(hello, node if known else None):
             if node and known:
-                self._remove(node)
+                self._hosts.remove(node)
             self.queued[hello.agents] = route
             self.outgoing.append((route, Wait(False, "the last run is over; a new one starts when all have joined")))
             return
@@ -245,8 +227,8 @@ class Registry:
             node = self._claim(route, key, hello)
         if not node:
             return
-        self._routes.pop(node.route, None)
-        self._routes[route] = node
+        self._hosts.by_route.pop(node.route, None)
+        self._hosts.by_route[route] = node
         changed = not known or _model(node.hello) != _model(hello)
         node.hello, node.route, node.connected = hello, route, True
         node.hear(self.now, self._loss_seconds)
@@ -254,7 +236,7 @@ class Registry:
             self.run = hello.run
         node.trusted |= trusted
         if changed and not self._planner.layouts:
-            self._awaited = self._whom_to_await()
+            self._awaited = self._hosts.whom_to_await()
             if hello.declarations is not None:
                 self._planner.foresee(hello.declarations)
         if changed:
@@ -284,32 +266,9 @@ class Registry:
             return True
         return hello.run == self.run != "" and self.ending.status not in RESUMABLE
 
-    def _whom_to_await(self) -> str:
-        """Empty once every agent has a node that has loaded its model."""
-        absent = [agent for agent, node in enumerate(self._hosts) if node is None or node.left]
-        if absent:
-            return f"waiting for {name_agents(absent)} to join"
-        loading = [agent for agent, node in enumerate(self._hosts) if node and not node.ready]
-        return f"waiting for {name_agents(loading)} to load the model" if loading else ""
-
-    def _objection(self, key: str, hello: Hello) -> str:
-        """Why this node can be in no run of this coordinator's, or an empty string."""
-        agents = hello.agents
-        if not agents or agents.stop > self._total:
-            return f"id {agents.stop - 1} is out of range: the coordinator's agents are numbered 0 to {self._total - 1}"
-        if hello.total not in (0, self._total):
-            return (
-                f"the problem file of {name_agents(agents)} has agents = {hello.total}, but the coordinator's has "
-                f"{self._total}; give every machine the same file"
-            )
-        seals = [member[1] for member in self._members[agents.start : agents.stop]]
-        if self._members and (key != self._members[agents.start][0] or list(map(seal, hello.proofs)) != seals):
-            return f"wrong key folder: a node claims to be {name_agents(agents)}, but holds other keys"
-        return ""
-
     def _misfit(self, hello: Hello) -> str:
-        agents, hosts = hello.agents, self._hosts[hello.agents.start : hello.agents.stop]
-        host = next((node for node in hosts if node and self._planner.includes(node.agents)), None)
+        agents = hello.agents
+        host = next((node for node in self._hosts.of(agents) if self._planner.includes(node.agents)), None)
         if self._planner.layouts and hello.standing and not self._planner.standing:
             return "this run is a single solve, and a node that stays cannot join it; start every process again"
         if host and host.agents != agents:
@@ -321,38 +280,19 @@ class Registry:
 
     def _claim(self, route: bytes, key: str, hello: Hello) -> Registration | None:
         """Register a new process, unless one that hosts some of its agents is still alive."""
-        holders = list(dict.fromkeys(filter(None, self._hosts[hello.agents.start : hello.agents.stop])))
-        if present := [node for node in holders if node.connected and not node.finished]:
-            if hello.incarnation not in self._claims:
-                self._echoes += 1
-                self._claims[hello.incarnation] = self._echoes, self.now
-            number, asked = self._claims[hello.incarnation]
-            if alive := next((node for node in present if node.echoed >= number), None):
-                reason = f"id taken: the node at {alive.hello.address} is {name_agents(alive.agents)}, and is alive"
-                self.refuse(route, f"{reason}; give this node another --id, or stop that one", fatal=True)
-                return None
-            if self.now - asked < SILENT_SECONDS:
-                self.outgoing += [(node.route, Echo(number)) for node in present]
-                self.outgoing.append(
-                    (route, Wait(False, f"asking whether the node at {present[0].hello.address} lives"))
-                )
-                return None
-        self._claims.pop(hello.incarnation, None)
-        node = Registration(hello, route, key, self.now, restarts=max((old.restarts + 1 for old in holders), default=0))
+        rivals, echo = self._hosts.rivals(hello, self.now)
+        if alive := next((node for node in rivals if node.echoed >= echo), None):
+            reason = f"id taken: the node at {alive.hello.address} is {name_agents(alive.agents)}, and is alive"
+            self.refuse(route, f"{reason}; give this node another --id, or stop that one", fatal=True)
+            return None
+        if rivals:
+            self.outgoing += [(node.route, Echo(echo)) for node in rivals]
+            self.outgoing.append((route, Wait(False, f"asking whether the node at {rivals[0].hello.address} lives")))
+            return None
+        node = self._hosts.enter(Registration(hello, route, key, self.now))
         node.late, node.in_touch_since = bool(self.run) and not hello.bound, self.now
-        for old in holders:
-            self._remove(old)
-        self.nodes[hello.agents.start] = node
-        self._place(hello.agents, node)
         self._arrived = self.now
         return node
-
-    def _remove(self, node: Registration) -> None:
-        self._routes.pop(node.route, None)
-        self._place(self.nodes.pop(node.agents.start).agents, None)
-
-    def _place(self, agents: range, node: Registration | None) -> None:
-        self._hosts[agents.start : agents.stop] = [node] * len(agents)
 
     def _counts(self, node: Registration) -> bool:
         """Whether it is in the plan, or there is none yet."""
@@ -452,7 +392,7 @@ class Registry:
         if isinstance(message, Status):
             return message.state in STATES and all(agents.stop <= self._total for agents in message.waiting_for)
         if isinstance(message, Echo):
-            return message.number <= self._echoes
+            return message.number <= self._hosts.echoes
         if isinstance(message, Logged) and not all(0 <= agent < self._total for agent in message.log.absent):
             return False
         return (message.log if isinstance(message, Logged) else message.outcome).agents == node.agents
@@ -483,7 +423,7 @@ class Registry:
                 if node.finished.final and self._counts(node):
                     self.end(message.outcome)
                 elif not self._planner.layouts:
-                    self._awaited = self._whom_to_await()
+                    self._awaited = self._hosts.whom_to_await()
 
     def _check_standing(self) -> None:
         nodes = self.taking_part
@@ -502,7 +442,7 @@ class Registry:
             return
         patience, nodes = self._planner.settings.stall_timeout, self.nodes.values()
         if not self._planner.layouts and (
-            self.inviting or all(node and (node.ready or not node.silent(self.now)) for node in self._hosts)
+            self.inviting or all(node and (node.ready or not node.silent(self.now)) for node in self._hosts.by_agent)
         ):
             self._arrived = self.now  # A model may take any time to load.
         # Once the nodes are under way, it is for them to give up on each other.
@@ -514,7 +454,9 @@ class Registry:
             self.end(ending("stalled", f"no node has been heard for {silence:.0f} s, which is past stall_timeout"))
         else:
             missing = [
-                i for i, node in enumerate(self._hosts) if not node or (not node.ready and node.silent(self.now))
+                i
+                for i, node in enumerate(self._hosts.by_agent)
+                if not node or (not node.ready and node.silent(self.now))
             ]
             self.end(
                 ending(

@@ -13,6 +13,7 @@ import numpy as np
 from proxmesh.errors import InputError
 from proxmesh.method.block import Block
 from proxmesh.method.reports import Outcome
+from proxmesh.node import stragglers
 from proxmesh.node.neighbour import Neighbour
 from proxmesh.node.sequence import Call, Sequencer, unplanned_outcome
 from proxmesh.protocol.endings import (
@@ -41,10 +42,6 @@ from proxmesh.records.text import name_agents
 from proxmesh.wire.address import Address
 from proxmesh.wire.codec import MOST_BYTES, MalformedError, VersionError, pack_record, unpack_record
 
-_MOST_STRAGGLERS = 12
-_MOST_NEWS = 12
-"""Heartbeats that may pass on a change of stragglers between two regular ones. In a dense graph on a busy machine each
-would set off many more, and hold up the very nodes that are awaited."""
 _OVERTAKEN = ending("time_limit", "another agent had already ended this solve")
 _MISSED = ending("stopped", "a node was restarted in the last instant of this solve, which others had already ended")
 
@@ -114,7 +111,7 @@ class Synchroniser:
         self._ended = now
         self._patience = max(plan.settings.stall_timeout, 1.0)
         self._heartbeat_seconds = min(self._patience / 4, loss_seconds(plan.settings) / 4, 1.0)
-        self._news, self._news_since = 0, now
+        self._budget = stragglers.NewsBudget(self._heartbeat_seconds, now)
         self._exchange, self._must_begin = 0, True
         self._closings: int | None = None
         """How many closing exchanges are done; None before the block has an outcome."""
@@ -515,9 +512,7 @@ class Synchroniser:
                 self._heartbeat(heartbeat.sender)
             peer.stragglers = []
         else:
-            layout, listed = self.plan.layout, heartbeat.stragglers[:_MOST_STRAGGLERS]
-            named = [each for each in listed if each.agents.stop <= layout.places and each.agents != layout.agents]
-            peer.stragglers = [Straggler(peer.agents, True)] if heartbeat.solving else named
+            peer.stragglers = stragglers.named_by(peer, heartbeat, self.plan.layout)
         self._find_stragglers()
 
     def _heartbeat(self, first: int) -> None:
@@ -538,23 +533,14 @@ class Synchroniser:
         return peer.lost_since is not None and peer.agents.start not in self._inbox
 
     def _find_stragglers(self) -> None:
-        """A neighbour that is waiting itself has said for whom. The news travels on at once."""
-        found: set[Straggler] = set()
-        if not self.busy and self.now - self.waiting_since >= self._heartbeat_seconds:
-            for peer in self.neighbours.values():
-                if peer.agents.start not in self._inbox:
-                    lively = self.now - peer.heard < SILENT_SECONDS
-                    found.update(peer.stragglers if lively and peer.stragglers else [Straggler(peer.agents, False)])
-        stragglers = sorted(found, key=lambda straggler: (straggler.agents.start, straggler.solving))[:_MOST_STRAGGLERS]
-        if stragglers != self.stragglers:
-            self.stragglers = stragglers
-            if self.now - self._news_since >= self._heartbeat_seconds:
-                self._news, self._news_since = 0, self.now
-            for first in self.neighbours:
-                # Only those who are ahead can be waiting for this node.
-                if stragglers and first in self._inbox and self._news < _MOST_NEWS:
-                    self._news += 1
-                    self._heartbeat(first)
+        """A change travels on at once, to those who are ahead: only they can be waiting for this node."""
+        overdue = not self.busy and self.now - self.waiting_since >= self._heartbeat_seconds
+        found = stragglers.behind((self.neighbours[first] for first in self.awaited), self.now) if overdue else []
+        if found != self.stragglers:
+            self.stragglers = found
+            ahead = [first for first in self.neighbours if found and first in self._inbox]
+            for first in self._budget.grant(ahead, self.now):
+                self._heartbeat(first)
 
     def _last_heard(self, peer: Neighbour) -> float:
         """A link that carries heartbeats but loses every update counts as silent."""
