@@ -22,12 +22,14 @@ def boxed_pull(target, point, alpha):
 
 
 class Programs(World):
-    """Each host runs a loop that draws new data for every call. `calls` has them all, with their results."""
+    """Each host runs a loop that draws new data for a call, or by the chance `keeps` does not. `calls` has them all,
+    with their results."""
 
-    def __init__(self, *arguments, solves, pause, limit, **options):
+    def __init__(self, *arguments, solves, pause, limit, keeps=0.0, **options):
         super().__init__(*arguments, tolerance=2e-3, **options)
         self.solves, self.pause, self.limit, self.named = solves, pause, limit, options.get("named")
         self.calls, self._pending = defaultdict(list), {}
+        self._keeps, self._data = keeps, {}
 
     def _synchroniser(self, plan, *arguments):
         first = plan.layout.agents.start
@@ -50,9 +52,11 @@ class Programs(World):
         operators = [pm.Resolvent(partial(boxed_pull, target), size=2) for target in targets]
         if self.named:
             operators = [pm.Named(one, names(i, sync.plan.layout.total)) for i, one in zip(agents, operators)]  # noqa: B905
-        self._pending[first] = targets
+        kept = sync in self._data and self._keeps and self.random.random() < self._keeps
+        targets, operators = self._data[sync] = self._data[sync] if kept else (targets, operators)
+        self._pending[first] = targets = targets.copy()
         sync.now = self.now
-        sync.call(Call(operators))
+        sync.call(Call(operators, changed=not kept))
         if limit := self.limit(first, sync.sequence):
             self.at(limit, self._expire, first, sync, targets, limit)
         self._settle(first)
@@ -102,7 +106,7 @@ class Programs(World):
         return answered
 
 
-def scheduled(seed):
+def scheduled(seed, keeps=0.0):
     chance = random.Random(seed)
     graph, sizes = chance.choice(SHAPES)
     timed, calm_from = chance.random() < 0.6, 5
@@ -111,6 +115,7 @@ def scheduled(seed):
         sizes,
         seed,
         solves=7,
+        keeps=keeps,
         pause=lambda first, solve: chance.choice([0, 0, 0.01, 0.3, 2.0]) if solve < calm_from else 0,
         limit=lambda first, solve: chance.choice([None, 0.02, 0.2, 1.0]) if timed and solve < calm_from else None,
         drop=chance.choice([0, 0, 0.02]),
@@ -146,6 +151,17 @@ def test_every_answer_is_for_one_call_of_each_agent():
         kinds.update(restarted=restarts > 0, cut_short=answered < 7, answered=answered)
     assert min(kinds["restarted"], kinds["cut_short"]) > 1
     assert kinds["answered"] > 40
+
+
+def test_the_last_answer_is_returned_only_if_no_agent_has_new_data():
+    repeated = 0
+    for seed in range(10):
+        print("seed", seed)
+        world, *_ = scheduled(seed, keeps=0.8)
+        world.verify()
+        assert all(world.statuses(first)[-1] == (7, "converged") for first in world.hosts)
+        repeated += sum((outcome.status, outcome.rounds) == ("converged", 1) for _, outcome in world.calls[0])
+    assert repeated > 10
 
 
 def test_a_call_that_is_late_once_stays_paired_with_its_own_solve():
