@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.method.agents import Agents, Steps
+from proxmesh.method.curvature_probe import probed_curvature
 from proxmesh.method.faults import AgentFault, blaming
 from proxmesh.method.sums import Exchanges, NetworkSum, Numbers, Sums, add
 from proxmesh.method.totals import MAXIMA, Tally, Totals
@@ -40,14 +41,18 @@ class Probes:
         except AgentFault:
             return None
 
-    def stated_curvature(self) -> Array:
-        """For each copy, what its operator states at the present iterate, or zero. It bounds a step's rounding."""
+    def stated_curvature(self, insist: bool = False) -> Array:
+        """For each copy, what its operator states at the present iterate, or zero. It bounds a step's rounding.
+
+        With `insist`, an operator that states none is probed."""
         agents, found = self.agents, np.zeros_like(self.steps.z)
         for agent, operator, place in zip(agents.numbers, agents.operators, agents.holdings.places, strict=True):
             with blaming(agent):
                 stated = operator.curvature(self.steps.z[place]) if found[place].size else None
             if stated is not None and np.isfinite(stated).all():
                 found[place] = stated if stated.ndim == 1 else stated.diagonal()
+            elif insist and found[place].size:
+                found[place] = probed_curvature(operator, found[place].size, thorough=True)
         return found
 
     def curvature(self) -> Array:

@@ -108,6 +108,7 @@ ROUNDING = {
     "balls touch next to zero": (7004923, 800),
     "a far step's refinement swings to and fro": (9008184, 400),
     "a probe's weight underflows": (10000486, 1500),
+    "one alpha is far too soft for a coordinate of a resolvent": (12004334, 700),
 }
 
 
