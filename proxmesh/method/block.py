@@ -189,7 +189,7 @@ class Block:
     def _solve(self) -> Exchanges[Verdict]:
         yield b""  # So that `begin` calls no operator.
         answer, self._answer = self._answer, None
-        start = self._start._replace(answered=answer is not None and answer.stands())
+        start = self._start._replace(answered=answer is not None and not self._start.changed and answer.stands())
         epoch = yield from set_up(self._sums, self._settings, self._operators, self._saved, start, self._built)
         self._start, self.sequence, self._completed = Start(), epoch.start.sequence, epoch.start.completed
         self._enter(epoch)
