@@ -68,15 +68,6 @@ HARD = {
     "a soft step rounds the costs to zero": 8100860,
     "nearly parallel rows magnify a spread": 9006165,
 }
-
-
-@pytest.mark.parametrize("seed", HARD.values(), ids=HARD)
-def test_a_hard_problem_gets_its_true_verdict(seed):
-    finding = search.examine(seed)
-    assert not finding.undecided, finding.message
-    assert finding.mistake is None
-
-
 WARM = {
     "old duals under a far too soft penalty": (5000029, 5000107),
     "sets that miss each other": (5000321, 5000350),
@@ -87,10 +78,13 @@ WARM = {
     "operators that take no metric": (5000327, 5000335),
     "a slope that underflows at the start": (6000937, 6000944),
 }
+"""The seed of the problem that is solved first, and that of the one that starts warm from it."""
 
 
-@pytest.mark.parametrize(("after", "seed"), WARM.values(), ids=WARM)
-def test_a_warm_start_from_another_problem_misleads_no_verdict(after, seed):
+@pytest.mark.parametrize(
+    ("after", "seed"), [*((None, seed) for seed in HARD.values()), *WARM.values()], ids=[*HARD, *WARM]
+)
+def test_a_hard_problem_gets_its_true_verdict(after, seed):
     finding = search.examine(seed, after)
     assert not finding.undecided, finding.message
     assert finding.mistake is None
