@@ -20,8 +20,8 @@ from proxmesh.operators.penalty import Array
 class Inheritance:
     def __init__(self, settings: Settings, epoch: Epoch, sums: Sums) -> None:
         self._settings, self._epoch, self._sums = settings, epoch, sums
-        self._warm = epoch.start.carried_over
-        self.due = TRIAL_ROUNDS if self._warm else inf
+        self.warm = epoch.start.carried_over
+        self.due = TRIAL_ROUNDS if self.warm else inf
         """The round in which it is examined at the latest."""
         self.softest: Array | float = 0.0
         """For each coordinate, the least penalty that vouches for its duals. Known once it has been examined."""
@@ -33,7 +33,7 @@ class Inheritance:
         """
         usual = self._epoch.precedent.work
         work = float(final.sizes.work.sum()) if final else usual
-        if self._warm and final and final.curved and SHRUNK * work < usual:
+        if self.warm and final and final.curved and SHRUNK * work < usual:
             return True  # The start may have been so far out along a fading slope that it is lost in rounding.
         unusual = max(work, usual) > OTHER_SCALE * min(work, usual)
         if self.due < inf and (number >= self.due or misses >= STRICT_AUDITS or unusual):

@@ -129,6 +129,10 @@ class Termination:
             steps.adopt(right.probes.steps)
             precedent = Precedent(self._checks.first_passed(self._refused, number), float(reading.sizes.work.sum()))
             return self._verdict(*ending, right)._replace(precedent=precedent)
+        if ending and ending[0] == "unbounded" and self._inheritance.warm:
+            if may_go_on:
+                return ColdStart()  # A proof reaches only so many times as far as the iterates, whose scale may be off.
+            ending = None
         if ending is None and may_go_on:
             self._refuse(number, reading, suspects)
             return None

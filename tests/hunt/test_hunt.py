@@ -77,6 +77,7 @@ WARM = {
     "a start at which the slope has faded": (5000742, 5000838),
     "operators that take no metric": (5000327, 5000335),
     "a slope that underflows at the start": (6000937, 6000944),
+    "a stiff penalty puts a bound out of a proof's reach": (37, 47),
 }
 """The seed of the problem that is solved first, and that of the one that starts warm from it."""
 
