@@ -1,6 +1,10 @@
 """Agents that come and go, as real processes."""
 
 import asyncio
+import itertools
+import os
+import signal
+import time
 from contextlib import AsyncExitStack, suppress
 
 import numpy as np
@@ -13,6 +17,7 @@ from proxmesh.records.solves import read_solves
 from tests.models import cases
 from tests.runtime import model
 from tests.runtime.cluster import until
+from tests.runtime.test_connect import drive, pull
 
 CONTINUE = ("--on-loss", "continue", "--loss-timeout", 2)
 DEMAND = 100.0
@@ -115,6 +120,60 @@ def test_a_clean_stop_needs_no_timeout_and_a_program_that_returns_joins_the_pres
     asyncio.run(asyncio.wait_for(main(), 120))
     assert run.exit("coordinator") == 0
     assert run.result("coordinator")["absent"] == [1]
+
+
+@pytest.mark.parametrize("loss", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "hung"])
+def test_calls_with_a_time_limit_return_through_a_loss_and_a_return(cluster, loss):
+    run = cluster(graph="ring", slow=False)
+    run.node(2, "--watch")
+    run.coordinator(*CONTINUE)
+    shifts = itertools.count()
+
+    async def step(node, agent, shift):
+        began = time.monotonic()
+        result = await node.solve(pm.Resolvent(model.resolvent(agent, shift), size=2), time_limit=0.5)
+        assert time.monotonic() - began < 5
+        assert result.status in ("converged", "time_limit"), result.message
+        return result
+
+    async def loop(nodes, absent):
+        """Until both have an answer without just these agents. Returns the statuses on the way."""
+        seen = set()
+        while True:
+            shift = next(shifts)
+            results = await asyncio.gather(*(step(node, agent, shift) for agent, node in enumerate(nodes)))
+            seen |= {result.status for result in results}
+            answers = [result for result in results if result.status == "converged"]
+            for result in answers:
+                present = [model.terms(agent, shift * (agent < 2)) for agent in range(3) if agent not in result.absent]
+                weights, targets = np.transpose(present, (1, 0, 2))
+                assert result.solution == pytest.approx(np.average(targets, 0, weights), rel=1e-4, abs=1e-4)
+            if [result.absent for result in answers] == [absent] * 2:
+                return seen
+
+    async def program(*nodes):
+        await loop(nodes, [])
+        os.kill(run.processes[2].pid, loss)
+        assert "time_limit" in await loop(nodes, [2])
+        if loss == signal.SIGSTOP:
+            os.kill(run.processes[2].pid, signal.SIGCONT)
+        else:
+            run.node(2, "--watch")
+        await loop(nodes, [])
+
+    drive(run, [pull(0), pull(1)], program)
+
+
+def test_a_revoked_agent_is_left_out_with_no_timeout(cluster):
+    run = generators(cluster)
+    for agent in range(3):
+        run.node(agent, "--watch")
+    run.coordinator("--watch", "--on-loss", "continue", "--loss-timeout", 1000)
+    priced(run, "coordinator", [])
+    run.spawn("revoke", "revoke", "--keys", run.keys, "--id", 1)
+    assert (run.exit("revoke"), run.exit(1)) == (0, 2)
+    for name in ("coordinator", 0, 2):
+        priced(run, name, [1])
 
 
 def test_a_grid_without_one_region_says_so_and_waits(cluster):
