@@ -25,6 +25,24 @@ def logarithm(weight):
     return pm.Smooth(lambda x: -weight * np.log(x[0]), lambda x: -weight / x, 1, lambda x: weight / x[None] ** 2)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_the_tolerance_is_relative_to_an_offset_and_a_lower_one_resolves_the_objective(seed):
+    chance, offset = np.random.default_rng(seed), np.full(2, 5e6)
+    A, noise = chance.normal(size=(2, 3, 5, 2)), chance.normal(size=(2, 3, 5))
+    A[1] *= 10.0 ** (3 * seed - 10)  # The second fit starts warm, under penalties of another scale.
+    noise[1] *= 10.0 ** (3 * seed - 10)
+    fits = [
+        [pm.LeastSquares(a, a @ offset + b) for a, b in zip(*fit, strict=True)] for fit in zip(A, noise, strict=True)
+    ]
+    usual, tight = (pm.Solver(fits[0], "path", tolerance=tolerance) for tolerance in (1e-6, 1e-11))
+    for agents, rows, targets in zip(fits, A, noise, strict=True):
+        best, (squares,), *_ = np.linalg.lstsq(rows.reshape(-1, 2), targets.ravel(), rcond=None)
+        rough, fine = usual.solve(agents), tight.solve(agents)
+        assert (rough.status, fine.status) == ("converged", "converged")
+        assert rough.solution == pytest.approx(offset + best, rel=1e-5)
+        assert fine.objective == pytest.approx(squares / 2, rel=1e-3, abs=0)
+
+
 @pytest.mark.parametrize("floor", [1e-14, 1e-5])
 def test_a_logarithm_leaves_its_floor_for_another_agent_s_price(floor):
     result = solved([logarithm(3) + pm.Box(floor, None), pm.Quadratic(None, [0.5])])
