@@ -218,6 +218,5 @@ def _descent(far: Totals, runs: NDArray[np.bool_]) -> Array:
 
 def _bends(probes: Probes, ray: Ray) -> Exchanges[list[float]]:
     """The squares of the ray's values and of its forces, in the norm of the curvature that the operators state."""
-    stated, values = probes.stated_curvature(), probes.agents.holdings.copies(ray.values)
     across = ray.forces * ray.forces / probes.curvature()
-    return probes.added((stated * values * values).sum(), across.sum())
+    return probes.added(probes.bend(probes.agents.holdings.copies(ray.values)), across.sum())

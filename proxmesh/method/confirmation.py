@@ -98,7 +98,7 @@ def _bend_cost(probes: Probes, excused: NDArray[np.bool_]) -> float:
     """What a plain disagreement costs this block to second order. Under a far too soft penalty no force shows that."""
     totals = probes.totals
     spread = probes.agents.holdings.copies(totals.spread * (excused & (totals.spread >= thresholds.NOISY * totals.z)))
-    return float((probes.stated_curvature(insist=True) * spread * spread).sum()) if spread.any() else 0.0
+    return probes.bend(spread, insist=True) if spread.any() else 0.0
 
 
 def _rounding_cost(probes: Probes) -> Exchanges[float]:

@@ -60,6 +60,10 @@ class Probes:
         stated = self.stated_curvature()
         return np.where(stated > 0, stated, self.first.diagonal(stated.shape[1]))
 
+    def bend(self, copies: Array, insist: bool = False) -> float:
+        """The block's part of the square of `copies`, in the norm of the `stated_curvature`."""
+        return float((self.stated_curvature(insist) * copies * copies).sum())
+
     def added(self, *numbers: float) -> Exchanges[list[float]]:
         return self.sums.added(*numbers)
 

@@ -60,7 +60,7 @@ class Restarts:
             return None
         if confirmed and reading.most_work <= FADED * stiffness:  # The costs may just be zero, as in an exact fit.
             variables = probes.steps.z * probes.agents.holdings.copies(~totals.multiplier)
-            cost = max(cost, *(yield from probes.added((probes.stated_curvature() * variables * variables).sum())))
+            cost = max(cost, *(yield from probes.added(probes.bend(variables))))
         frozen = sizes.imbalance[0] + sizes.spread[1] <= ROUNDING_TRAVEL * stiffness
         if (confirmed or frozen) and size > FAR * cost:
             return _dropping(totals.multiplier, totals, max(cost, EPSILON * stiffness))
@@ -77,7 +77,7 @@ class Restarts:
             if sizes.spread_cost[0] - sizes.loose_spread_cost[0] <= allowed:
                 return None
             spread = probes.agents.holdings.copies(totals.spread * ~totals.multiplier)
-            (curved,) = yield from probes.added((probes.stated_curvature() * spread * spread).sum())
+            (curved,) = yield from probes.added(probes.bend(spread))
             if curved > FADED * sizes.spread[0]:  # The rounding is the costs' own.
                 return None
         self._stiffened = True
