@@ -76,8 +76,9 @@ class Term(Operator):
         return found if found.any() else None
 
     def piecewise_affine(self) -> bool:
-        parts = self._parts or self.parts(self.size or self.least_size)
-        return type(self).prox is Term.prox and parts.piecewise_affine
+        if type(self).prox is not Term.prox:
+            return False
+        return (self._parts or self.parts(self.size or self.least_size)).piecewise_affine
 
     @classmethod
     def stack(cls, operators: Sequence[Operator]) -> Stack | None:
