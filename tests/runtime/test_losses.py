@@ -18,6 +18,7 @@ from tests.models import cases
 from tests.runtime import model
 from tests.runtime.cluster import until
 from tests.runtime.test_connect import drive, pull
+from tests.runtime.test_invitations import admin
 
 CONTINUE = ("--on-loss", "continue", "--loss-timeout", 2)
 DEMAND = 100.0
@@ -170,8 +171,8 @@ def test_a_revoked_agent_is_left_out_with_no_timeout(cluster):
         run.node(agent, "--watch")
     run.coordinator("--watch", "--on-loss", "continue", "--loss-timeout", 1000)
     priced(run, "coordinator", [])
-    run.spawn("revoke", "revoke", "--keys", run.keys, "--id", 1)
-    assert (run.exit("revoke"), run.exit(1)) == (0, 2)
+    admin(run, "revoke", 1)
+    assert run.exit(1) == 2
     for name in ("coordinator", 0, 2):
         priced(run, name, [1])
 
