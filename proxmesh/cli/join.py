@@ -58,13 +58,13 @@ def command(
     joined = JoinedFolder(out)
     if token:
         data = os.path.relpath(Path.cwd(), out)
-        enrolment = Enrolment(token.keys.public, token.agents, token.coordinator, token.address, data)
+        enrolment = Enrolment(token.keys.public, token.agents, token.coordinator, str(token.address), data)
     else:
         enrolment = joined.recall()
-    address = Address.parse_remote(coordinator, "--coordinator") if coordinator else enrolment.address
+    address = Address.parse_remote(coordinator, "--coordinator") if coordinator else enrolment.remote
     bind, advertise, agents = bind or enrolment.bind, advertise or enrolment.advertise, enrolment.agents
     parse_own_addresses(bind, advertise)
-    enrolment = replace(enrolment, address=address, bind=bind, advertise=advertise)
+    enrolment = replace(enrolment, address=str(address), bind=bind, advertise=advertise)
 
     log_to_stderr()
     try:

@@ -1,12 +1,19 @@
 """The method's records as data that a message or a file can hold."""
 
 import sys
+from dataclasses import fields
 from math import prod
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from proxmesh.files.packing import READ_ERRORS, from_plain, to_plain
+from proxmesh.operators.base import Decisions
+from proxmesh.operators.display import Chart, Exhibits, Quantity
 from proxmesh.operators.penalty import Array
+
+R = TypeVar("R")
+"""A record: a NamedTuple or dataclass of arrays, plain data, enums and other records."""
 
 Buffer = bytes | memoryview
 
@@ -15,13 +22,13 @@ _LONG_BYTES = 2**16
 _LITTLE_ENDIAN = sys.byteorder == "little"
 
 
-class Record(Protocol):
-    """A NamedTuple of float arrays and plain data."""
-
-    def _asdict(self) -> dict[str, Any]: ...
-
-
-R = TypeVar("R", bound=Record)
+# Two types of an `Outcome` hold unions that msgspec cannot tell apart, so it reads them by looser annotations.
+if TYPE_CHECKING:
+    SentDecisions = Decisions
+    SentExhibits = Exhibits
+else:
+    SentDecisions = dict[str, list[bool | int | float | str]]
+    SentExhibits = Any
 
 
 class PayloadError(Exception):
@@ -41,25 +48,27 @@ def from_wire(data: object, shape: tuple[int, ...]) -> Array:
     return np.ndarray(shape, _FLOAT, data)
 
 
-def pack_array(array: Array) -> list[Any]:
-    return [list(array.shape), to_wire(array.astype(float, copy=False))]
+def fields_of(record: Any) -> dict[str, Any]:
+    if hasattr(record, "_asdict"):
+        return record._asdict()
+    return {field.name: getattr(record, field.name) for field in fields(record)}
 
 
-def pack(record: Record) -> list[Any]:
-    """Its arrays as shape and bytes, then the rest."""
-    arrays, rest = {}, {}
-    for name, value in record._asdict().items():
-        if isinstance(value, np.ndarray):
-            arrays[name] = pack_array(value)
-        elif value is not None:
-            rest[name] = value
-    return [arrays, rest]
+def pack(record: object) -> dict[str, Any]:
+    """By the names of its fields, so that a stored record still opens when they are reordered."""
+    return to_plain(fields_of(record))
 
 
 def unpack(kind: type[R], plain: Any) -> R:
-    """A field that is left out takes its default."""
+    """Each field must be what its annotation says. One that is left out takes its default."""
     try:
-        arrays, rest = plain
-        return kind(**rest, **{name: from_wire(data, tuple(shape)) for name, (shape, data) in arrays.items()})
-    except (AttributeError, TypeError, ValueError):
-        raise PayloadError(f"it is no {kind.__name__}") from None
+        return from_plain(kind, list(fields_of(kind(**plain)).values()) if issubclass(kind, tuple) else plain)
+    except READ_ERRORS as error:
+        raise PayloadError(f"it is no {kind.__name__}: {error}") from None
+
+
+def read_exhibits(plain: Any) -> Exhibits:
+    """A chart or a quantity checks its own fields."""
+    items = from_plain(list[tuple[int, dict[str, Any]]], plain["items"])
+    shown = [(agent, Chart(**item) if "title" in item else Quantity(**item)) for agent, item in items]
+    return Exhibits(shown, from_plain(int, plain["total"]), from_plain(bool, plain["withheld"]))

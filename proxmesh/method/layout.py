@@ -1,7 +1,7 @@
 """A block's view of the network."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,34 +80,3 @@ class Layout:
     def delay(self) -> int:
         """The rounds from the launch of a sum until every agent acts on it."""
         return 2 * self.radius + (self.sharing.radius if self.sharing else 0)
-
-    def to_plain(self) -> dict[str, Any]:
-        """The layout as data for msgpack."""
-        return {
-            **vars(self),
-            "agents": [self.agents.start, self.agents.stop],
-            "edges": self.edges.astype("<i8").tobytes(),
-            "mixing": self.mixing.astype("<f8").tobytes(),
-            "correction": self.correction.astype("<f8").tobytes(),
-            "peers": [[peer.start, peer.stop] for peer in self.peers],
-            "children": list(self.children),
-        }
-
-    @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Layout":
-        fields: dict[str, Any] = {
-            **plain,
-            "agents": range(*plain["agents"]),
-            "edges": np.frombuffer(plain["edges"], "<i8").reshape(-1, 2),
-            "mixing": np.frombuffer(plain["mixing"], "<f8"),
-            "correction": np.frombuffer(plain["correction"], "<f8"),
-            "peers": tuple(range(*peer) for peer in plain["peers"]),
-            "children": tuple(plain["children"]),
-            "absent": tuple(plain.get("absent", ())),
-        }
-        if (declared := plain.get("declarations")) is not None:
-            fields["declarations"] = tuple(Declaration(name, tuple(shape), *rest) for name, shape, *rest in declared)
-        if plain.get("sharing") is not None:
-            sharing = Sharing(*plain["sharing"])
-            fields["sharing"] = sharing._replace(routes=[Route(*route) for route in sharing.routes])
-        return cls(**fields)

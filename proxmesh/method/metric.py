@@ -95,7 +95,7 @@ def _by_name(own: Curvature, space: Space, agents: Agents, sums: Sums) -> Exchan
         sizes = [float(np.exp(logarithm / count)) if count else 0.0 for logarithm, count in total.entries.T]
         return Curvature(np.array([_stand_in(*sizes), _stand_in(*reversed(sizes))]), any(sizes))
 
-    usual = sums.total(Curvature(logarithms.astype(float)), Curvature, decide)
+    usual = sums.total(Curvature(logarithms.astype(float)), Curvature, decide, Curvature.merge)
     yield from sums.pause()
     return Curvature(np.where(mean > 0, mean, usual.decision.entries[multiplier]), usual.decision.known)
 

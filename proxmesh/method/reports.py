@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from proxmesh.operators.base import Decisions, Declaration, Output
+from proxmesh.method.encoding import SentDecisions, SentExhibits, read_exhibits
+from proxmesh.operators.base import Declaration, Output
 from proxmesh.operators.display import Exhibits
 from proxmesh.operators.penalty import Array
 
@@ -58,9 +59,9 @@ class Outcome:
     """The largest violation of a coupled constraint, or of agreement between agents."""
     bad_input: bool = False
     """With status "failed": the agents' inputs do not fit together (exit status 2)."""
-    decisions: dict[int, Decisions] = field(default_factory=dict)
+    decisions: dict[int, SentDecisions] = field(default_factory=dict)
     """Private, by agent."""
-    tables: dict[str, dict[int, Decisions]] = field(default_factory=dict)
+    tables: dict[str, dict[int, SentDecisions]] = field(default_factory=dict)
     """Private too, by name and then by agent."""
     declarations: tuple[Declaration, ...] | None = None
     """Where agents are matched by name, the parts of `solution`: the names that the block's agents have."""
@@ -68,9 +69,13 @@ class Outcome:
     """With `declarations`, the parts of each agent's z."""
     outputs: list[Output] | None = None
     """What the model lists in the solution in place of z."""
-    exhibits: Exhibits = Exhibits()
+    exhibits: SentExhibits = Exhibits()
     """What the model shows of the answer. Some of it is private."""
     sequence: int = 1
     """Which of the network's solves this is."""
     absent: Sequence[int] = ()
     """The agents that it leaves out."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.exhibits, Exhibits):
+            object.__setattr__(self, "exhibits", read_exhibits(self.exhibits))

@@ -76,7 +76,7 @@ class _Numbered(Sequence[str]):
 class Introduction(NamedTuple):
     """A block's part of the opening sum."""
 
-    labels: list[str]
+    labels: list[Any]
     shape: int
     common: Any
     """An `agreement.Summary`."""

@@ -10,7 +10,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from proxmesh.method.encoding import Buffer, PayloadError, Record, from_wire, pack, to_wire, unpack
+from proxmesh.method.encoding import Buffer, PayloadError, fields_of, from_wire, pack, to_wire, unpack
 from proxmesh.method.holdings import Holdings, Indices
 from proxmesh.method.layout import Layout, Route
 from proxmesh.operators.penalty import Array
@@ -23,8 +23,8 @@ T = TypeVar("T")
 Exchanges = Generator[Outgoing, Rows, T]
 """A part of a run. It yields the rows for the peers, and is resumed with the rows that they sent."""
 
-Part = TypeVar("Part", bound=Record)
-Decision = TypeVar("Decision", bound=Record)
+Part = TypeVar("Part")
+Decision = TypeVar("Decision")
 Selection = Indices | slice
 
 
@@ -33,7 +33,7 @@ class Numbers(NamedTuple):
 
 
 def add(first: Part, second: Part) -> Part:
-    own, other = first._asdict(), second._asdict()
+    own, other = fields_of(first), fields_of(second)
     return type(first)(**{name: value if value is None else value + other[name] for name, value in own.items()})
 
 

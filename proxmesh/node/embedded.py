@@ -12,6 +12,8 @@ from types import SimpleNamespace, TracebackType
 from typing import Self
 
 from proxmesh.errors import InputError
+from proxmesh.method.checkpoint import Checkpoint
+from proxmesh.method.encoding import unpack
 from proxmesh.method.settings import Settings
 from proxmesh.node.lifecycle import Node
 from proxmesh.node.sequence import Call
@@ -178,11 +180,11 @@ def _fingerprint(operators: list[Operator]) -> Fingerprint:
 
 
 def _of_first_release(operators: list[Operator], past: Snapshot) -> bool:
-    """Release 0.1 pickled other classes, so its snapshots are told by the length of z alone."""
+    """The first release pickled other classes, so its snapshots are told by the length of z alone."""
     if past.fingerprint.startswith(_MARK):
         return False
-    arrays, _ = past.state["state"]
-    return "z" in arrays and all(each.size in (None, arrays["z"][0][1]) for each in operators)
+    z = unpack(Checkpoint, past.state["state"]).z
+    return z is not None and all(each.size in (None, z.shape[1]) for each in operators)
 
 
 class _Describer(pickle.Pickler):

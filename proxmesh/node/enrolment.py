@@ -67,13 +67,18 @@ class Enrolment:
     agents: range
     coordinator: str
     """Its public key."""
-    address: Address
+    address: str
+    """The coordinator's HOST:PORT."""
     data: str
     """The folder with the node's data, relative to `--out`, so that the two can move together."""
     bind: str | None = None
     advertise: str | None = None
     secrets: list[str] = field(default_factory=list)
     """Each agent's secret key, until the coordinator is known to have the public ones."""
+
+    @property
+    def remote(self) -> Address:
+        return Address.parse_remote(self.address, f"the address in {_RECORD}")
 
     @property
     def pending(self) -> str:
@@ -181,7 +186,7 @@ async def _redeem(enrolment: Enrolment, token: Token, held: list[Keys], patience
         refusal: InputError = error
     except _DeniedError as denial:
         if not denial.retired:
-            raise (too_late if token.expires <= time.time() else _unknown(enrolment.address)) from None
+            raise (too_late if token.expires <= time.time() else _unknown(enrolment.remote)) from None
         refusal = InputError(
             f"this token has been used already, to admit {name_agents(token.agents)}; rejoin with the --out folder "
             f"of that node, or {_NEW_TOKEN}"
@@ -209,7 +214,7 @@ def _unknown(address: Address) -> InputError:
 
 async def _ask(enrolment: Enrolment, keys: Keys, request: Join, patience: float) -> str:
     """The problem file, which is the coordinator's answer to a request that it grants."""
-    address, notices = enrolment.address, Notices(enrolment.agents, muted=False)
+    address, notices = enrolment.remote, Notices(enrolment.agents, muted=False)
     waker, context = Waker(), new_context()
     with context, closing(Client(context, keys, address, waker, CODEC)) as client:
         asked, pause = 0.0, _FIRST_REDIAL_SECONDS

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from proxmesh.errors import InputError
+from proxmesh.files.packing import MOST_AGENTS
 from proxmesh.method.settings import Settings
 from proxmesh.protocol.messages import ProblemFile
 from proxmesh.wire.address import Address, everywhere, require_protection
 from proxmesh.wire.key_files import Keys, agent_keys
-from proxmesh.wire.serialise import MOST_AGENTS
 
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID", "JOB_COMPLETION_INDEX")
 """The innermost launcher first: `mpirun` inside a Slurm job inherits the job's one rank."""

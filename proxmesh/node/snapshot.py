@@ -1,20 +1,18 @@
-"""A node's state on disk: the format's number and a checksum, then msgpack."""
+"""A node's state on disk: the format's number and a checksum, then MessagePack."""
 
 import hashlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import msgpack
-
 from proxmesh.errors import InputError
 from proxmesh.files.atomic import write_atomic
+from proxmesh.files.packing import READ_ERRORS, from_bytes, from_plain, to_bytes
 from proxmesh.method.reports import Outcome
 from proxmesh.protocol.messages import Plan
-from proxmesh.wire.serialise import READ_ERRORS, packers, reader, to_plain
+from proxmesh.wire.address import Address
 
 NAME = "snapshot.bin"
-FORMAT = 2
-"""Format 1 lacks only fields that have defaults. The block's state is the block's to read, in either."""
+FORMAT = 3
 _MAGIC = b"proxmesh snapshot "
 
 
@@ -37,7 +35,7 @@ class Snapshot(NamedTuple):
 
 
 def pack_snapshot(snapshot: Snapshot) -> bytes:
-    return packers.pack([*to_plain(snapshot[:-1]), snapshot.state])
+    return to_bytes(snapshot)
 
 
 def write_snapshot(folder: Path, body: bytes) -> None:
@@ -67,9 +65,30 @@ def read_snapshot(folder: Path, agents: range) -> Snapshot | None:
     if hashlib.sha256(rest[32:]).digest() != rest[:32]:
         raise UnusableError("it is torn or damaged (its checksum is wrong)")
     try:
-        snapshot: Snapshot = reader(Snapshot)(msgpack.unpackb(rest[32:], strict_map_key=False))
+        plain = from_bytes(rest[32:])
+        if int(version) < 3:
+            _upgrade(plain)
+        snapshot = from_plain(Snapshot, plain)
+        snapshot.plan.validate()
     except READ_ERRORS:
         raise UnusableError("another release of proxmesh wrote it") from None
     if snapshot.plan.layout.agents != agents:
         raise UnusableError("it is another node's")
     return snapshot
+
+
+def _upgrade(plain: list[Any]) -> None:
+    """Rewrite format 2 as format 3. Format 1 differs from 2 only in lacking fields that have defaults."""
+    _, _, _, plan, _, held, block = plain
+    layout, _, contacts = plan[4:7]
+    edges = len(layout["mixing"]) // 8
+    layout["edges"] = [[edges, 2], layout["edges"], "<i8"]
+    for weights in ("mixing", "correction"):
+        layout[weights] = [[edges], layout[weights]]
+    for contact in contacts:
+        contact[1] = list(Address.parse_remote(contact[1], "an address"))
+    for outcome in held:  # Maps by agent were lists of pairs.
+        outcome["decisions"] = dict(outcome["decisions"])
+        outcome["tables"] = {name: dict(table) for name, table in outcome.get("tables", {}).items()}
+    arrays, rest = block["state"]
+    block["state"] = arrays | rest

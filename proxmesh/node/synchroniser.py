@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from proxmesh.errors import InputError
+from proxmesh.files.packing import to_bytes
 from proxmesh.method.block import Block
 from proxmesh.method.reports import Outcome
 from proxmesh.node import stragglers
@@ -36,11 +37,10 @@ from proxmesh.protocol.messages import (
     Update,
     decode,
     encode,
-    encode_plain,
 )
 from proxmesh.records.text import name_agents
 from proxmesh.wire.address import Address
-from proxmesh.wire.codec import MOST_BYTES, MalformedError, VersionError, pack_record, unpack_record
+from proxmesh.wire.codec import MOST_BYTES, MalformedError, VersionError, unpack_record
 
 _OVERTAKEN = ending("time_limit", "another agent had already ended this solve")
 _MISSED = ending("stopped", "a node was restarted in the last instant of this solve, which others had already ended")
@@ -266,8 +266,8 @@ class Synchroniser:
         exchange = self._exchange
         for first, peer in self.neighbours.items():
             if not peer.header:
-                peer.header = pack_record(self._header(peer))
-            data = encode_plain(Update, peer.header, exchange, None if outcome else block.outbox[first])
+                peer.header = to_bytes(self._header(peer))
+            data = encode(Update(peer.header, exchange, None if outcome else block.outbox[first]))
             if len(data) > peer.size:
                 if len(data) > MOST_BYTES:
                     self.end(_too_large(first, len(data)))
@@ -428,7 +428,7 @@ class Synchroniser:
             peer.ahead = bytes(data)
         if not (self._in_solve(peer, header.sequence, idle=False) and self._in_epoch(peer, header)):
             return None
-        self._headers[pack_record(header)] = header.sender, peer
+        self._headers[to_bytes(header)] = header.sender, peer
         return header.sender, peer
 
     def _enter(self, epoch: int) -> None:

@@ -7,10 +7,10 @@ import hashlib
 from dataclasses import fields
 from typing import TYPE_CHECKING
 
+from proxmesh.files.packing import to_bytes
 from proxmesh.method.layout import Layout
 from proxmesh.method.settings import Settings
 from proxmesh.protocol.messages import Declarations, Hello, Plan
-from proxmesh.wire.serialise import packers, to_plain
 
 if TYPE_CHECKING:
     from proxmesh.topology.network import Network
@@ -20,7 +20,7 @@ _FIRST_SETTINGS = "alpha accelerate inexact tolerance max_rounds pace stall_time
 
 
 def digest(*parts: object) -> str:
-    return hashlib.sha256(packers.pack(to_plain(parts))).hexdigest()[:32]
+    return hashlib.sha256(to_bytes(parts)).hexdigest()[:32]
 
 
 def declared(declarations: Declarations, absent: tuple[int, ...] = ()) -> str:

@@ -1,8 +1,12 @@
 """Every message of the protocol. A node goes by the number of the first agent it hosts."""
 
 import hashlib
-from typing import Any, NamedTuple, get_args
+import sys
+from typing import Annotated, Any, NamedTuple, get_args
 
+import msgspec
+
+from proxmesh.files.packing import Count
 from proxmesh.method.layout import Layout
 from proxmesh.method.reports import Log, Outcome
 from proxmesh.method.settings import Settings
@@ -11,9 +15,10 @@ from proxmesh.protocol.validation import check_layout, check_log, check_outcome
 from proxmesh.wire.address import Address
 from proxmesh.wire.codec import Codec
 from proxmesh.wire.key_files import checked_key
-from proxmesh.wire.serialise import Count, Seconds
 
-VERSION = 2
+VERSION = 3
+
+Seconds = Annotated[float, msgspec.Meta(ge=0, le=sys.float_info.max)]
 
 Declarations = list[list[Declaration] | None]
 """For each of some agents, the named parts of its z, or None if it is matched by position."""
@@ -38,15 +43,8 @@ class Update(NamedTuple):
     header: bytes
     """A `Header`, packed on its own, so that each end handles it once in an epoch and not once in a round."""
     exchange: int
-    payload: object
+    payload: Any
     """The method's data, or None in the closing exchanges."""
-
-    @classmethod
-    def from_plain(cls, plain: list[Any]) -> "Update":
-        header, exchange, _ = plain
-        if type(header) is not bytes or type(exchange) is not int:
-            raise TypeError("not an update")
-        return tuple.__new__(cls, plain)
 
 
 class Straggler(NamedTuple):
@@ -76,6 +74,9 @@ class Heartbeat(NamedTuple):
     sequence: Count = 1
     idle: bool = False
     """That solve is over for the sender, whose program has not called for the next."""
+
+    def validate(self) -> None:
+        self.address.validate()
 
 
 class Goodbye(NamedTuple):
@@ -123,6 +124,7 @@ class Hello(NamedTuple):
     """Or else, why its model cannot do without them."""
 
     def validate(self) -> None:
+        self.address.validate()
         if self.declarations is None:
             return
         shapes = (part.shape for parts in self.declarations for part in parts or ())
@@ -232,6 +234,8 @@ class Plan(NamedTuple):
     """The revision that took this node in, if the run had begun without it."""
 
     def validate(self) -> None:
+        for contact in self.contacts:
+            contact.address.validate()
         check_layout(self.layout, {contact.first for contact in self.contacts})
 
 
@@ -314,6 +318,10 @@ class Probe(NamedTuple):
 
     contacts: list[Contact]
 
+    def validate(self) -> None:
+        for contact in self.contacts:
+            contact.address.validate()
+
 
 Between = Update | Heartbeat | Goodbye
 Upward = Hello | Status | Logged | Finished | Query | Echo | Solved
@@ -326,4 +334,4 @@ KINDS: tuple[type[Message], ...] = get_args(Message)
 """A message's place here is its number on the wire."""
 
 CODEC: Codec[Message] = Codec(VERSION, KINDS)
-encode, encode_plain, decode = CODEC.encode, CODEC.encode_plain, CODEC.decode
+encode, decode = CODEC.encode, CODEC.decode

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from proxmesh.files.packing import COUNT_LIMIT, MOST_AGENTS
 from proxmesh.method.layout import Layout
 from proxmesh.method.reports import CHECK_COLUMNS, ROUND_COLUMNS, STATUSES, Log, Outcome
-from proxmesh.wire.serialise import COUNT_LIMIT, MOST_AGENTS
 
 
 def _require(holds: object, what: str) -> None:
@@ -41,7 +41,8 @@ def check_log(log: Log) -> None:
 def check_layout(layout: Layout, contacts: set[int]) -> None:
     """`contacts` has the numbers of the nodes that the plan has an address for."""
     counts = (layout.total, *layout.absent, layout.height, layout.radius, *layout.children)
-    _require(all(type(count) is int and 0 <= count <= MOST_AGENTS for count in counts), "layout")
-    _require(all(0 <= block.start < block.stop <= layout.places for block in (layout.agents, *layout.peers)), "layout")
-    _require(len(layout.edges) == len(layout.mixing) == len(layout.correction), "layout")
+    _require(all(0 <= count <= MOST_AGENTS for count in counts), "layout")
+    _require(all(block.start < block.stop <= layout.places for block in (layout.agents, *layout.peers)), "layout")
+    _require(layout.edges.dtype.kind == "i" and layout.edges.shape[1:] == (2,), "layout")
+    _require(layout.mixing.shape == layout.correction.shape == (len(layout.edges),), "layout")
     _require({peer.start for peer in layout.peers} == contacts, "contacts")

@@ -39,12 +39,10 @@ class Address(NamedTuple):
             raise InputError(f"{option} {text!r} is an address to listen on; give the machine's name and its port")
         return address
 
-    @classmethod
-    def from_plain(cls, text: str) -> "Address":
-        return cls.parse_remote(text, "an address")
-
-    def to_plain(self) -> str:
-        return str(self)
+    def validate(self) -> None:
+        """An address that arrived in a message must be one to connect to."""
+        if self.parse_remote(str(self), "an address") != self:
+            raise ValueError("not an address")
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"

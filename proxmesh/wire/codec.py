@@ -1,11 +1,9 @@
-"""The envelope of every message: one msgpack array of the protocol's version, the message's kind and its fields."""
+"""The envelope of every message: one MessagePack array of the protocol's version, the message's kind and its fields."""
 
 from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
-from msgpack import unpackb
-
-from proxmesh.wire.serialise import READ_ERRORS, packers, reader, to_plain
+from proxmesh.files.packing import READ_ERRORS, from_bytes, from_plain, to_bytes
 
 M = TypeVar("M", bound=tuple[Any, ...])
 
@@ -25,41 +23,40 @@ class VersionError(MalformedError):
         self.version = version
 
 
-def pack_record(record: tuple[Any, ...]) -> bytes:
-    """A record on its own, to be a field of messages."""
-    return packers.pack(to_plain(record))
-
-
 def unpack_record(kind: type[M], data: bytes) -> M:
+    """A record that `to_bytes` packed on its own, to be a field of messages."""
     try:
-        return reader(kind)(unpackb(data))
+        return from_plain(kind, from_bytes(data))
     except READ_ERRORS as error:
         raise MalformedError(str(error)) from None
 
 
 class Codec(Generic[M]):
-    """For messages that are NamedTuples. A message's place in `kinds` is its number on the wire."""
+    """For messages that are NamedTuples. A message's place in `kinds` is its number on the wire.
+
+    One that has a method `validate` gets it called on arrival, to raise ValueError for what its types cannot rule out.
+    """
 
     def __init__(self, version: int, kinds: Sequence[type[M]]) -> None:
         self.version = version
         self._numbers = {kind: number for number, kind in enumerate(kinds)}
-        self._readers = {number: reader(kind) for number, kind in enumerate(kinds)}
+        self._kinds = {number: (kind, getattr(kind, "validate", None)) for number, kind in enumerate(kinds)}
 
     def encode(self, message: M) -> bytes:
-        return self.encode_plain(type(message), *to_plain(message))
-
-    def encode_plain(self, kind: type[M], *fields: object) -> bytes:
-        """A message whose fields are plain data already."""
-        return packers.pack((self.version, self._numbers[kind], *fields))
+        return to_bytes((self.version, self._numbers[type(message)], *message))
 
     def decode(self, data: bytes | memoryview) -> M:
         """Raises MalformedError and nothing else."""
         try:
-            version, kind, *fields = unpackb(data)
+            version, number, *fields = from_bytes(data)
             if type(version) is not int:
                 raise TypeError("no version")
             if version == self.version:
-                return self._readers[kind](fields)
+                kind, validate = self._kinds[number]
+                message = from_plain(kind, fields)
+                if validate:
+                    validate(message)
+                return message
         except READ_ERRORS as error:
             raise MalformedError(str(error)) from None
         raise VersionError(version)

@@ -7,14 +7,14 @@ import struct
 import tempfile
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import zmq
 from zmq.utils import z85
 
 from proxmesh.errors import InputError
 from proxmesh.files.atomic import write_atomic
-from proxmesh.wire.serialise import READ_ERRORS, reader, to_plain
+from proxmesh.files.packing import READ_ERRORS, from_plain, to_plain
 
 T = TypeVar("T")
 
@@ -162,7 +162,7 @@ def read_record(path: Path, kind: type[T], version: int) -> T | None:
     try:
         content = json.loads(path.read_bytes())
         if (found := content.pop("format")) <= version:
-            return reader(cast(type, kind))(content)
+            return from_plain(kind, content)
     except (FileNotFoundError, NotADirectoryError):
         return None
     except OSError as error:

@@ -1,4 +1,4 @@
-"""What proxmesh 0.1.0 wrote for `dispatch`: a finished `run`, one of its nodes, a stopped `simulate`."""
+"""What the first release wrote for `dispatch`: a finished `run`, one of its nodes, a stopped `simulate`."""
 
 import json
 import shutil

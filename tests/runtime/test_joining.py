@@ -22,9 +22,15 @@ from tests.runtime import model
 from tests.runtime.cluster import until
 from tests.support import proxmesh, require
 
-# Recorded from release 0.1.0.
-FIRST_RELEASE_HELLO = bytes.fromhex("9b01039200010363ae3132372e302e302e313a3730303190a0a0a0c2")
-FIRST_RELEASE_REFUSAL = b"\x94\x01\r\xd93it speaks protocol version 2, and the coordinator 1\xc3"
+# Recorded from the releases, by their version of the protocol.
+HELLOS = {
+    1: bytes.fromhex("9b01039200010363ae3132372e302e302e313a3730303190a0a0a0c2"),
+    2: bytes.fromhex("dc001202039200010363ae3132372e302e302e313a3730303190a0a0a0c2c2c0c2010090a0"),
+}
+REFUSALS = {
+    1: b"\x94\x01\r\xd93it speaks protocol version 2, and the coordinator 1\xc3",
+    2: b"\x94\x02\x0e\xd93it speaks protocol version 3, and the coordinator 2\xc3",
+}
 
 
 @pytest.fixture
@@ -117,12 +123,13 @@ def test_the_coordinator_refuses_what_does_not_fit_its_problem(cluster, context)
     dealer = context.socket(zmq.DEALER)
     dealer.connect(f"tcp://{run.address}")
     dealer.send(b"rubbish")
-    dealer.send(FIRST_RELEASE_HELLO)
-    assert dealer.poll(60_000)
-    answer = dealer.recv()
-    assert "protocol version 1" in decode(answer).reason
-    assert msgpack.unpackb(answer)[0] == VERSION, "all that the other version reads of it"
-    assert run.status()["dropped"] == 2
+    for version, hello in HELLOS.items():
+        dealer.send(hello)
+        assert dealer.poll(60_000)
+        answer = dealer.recv()
+        assert f"protocol version {version}" in decode(answer).reason
+        assert msgpack.unpackb(answer)[0] == VERSION, "all that the other version reads of it"
+    assert run.status()["dropped"] == 3
 
     for command in (("coordinator", run.problem), ("node", run.problem, "--id", 0, "--coordinator", run.address)):
         done = proxmesh(*command, "--bind", run.address)
@@ -138,15 +145,16 @@ def test_the_coordinator_refuses_what_does_not_fit_its_problem(cluster, context)
     assert run.result("coordinator")["status"] == "stopped"
 
 
-def test_a_node_refuses_a_coordinator_of_another_version(cluster, context):
+@pytest.mark.parametrize("version", REFUSALS)
+def test_a_node_refuses_a_coordinator_of_another_version(cluster, context, version):
     run = cluster(keys=False)
     router = context.socket(zmq.ROUTER)
     router.bind(f"tcp://{run.address}")
     run.node(0)
     assert router.poll(60_000)
-    router.send_multipart([router.recv_multipart()[0], FIRST_RELEASE_REFUSAL])
+    router.send_multipart([router.recv_multipart()[0], REFUSALS[version]])
     assert run.exit(0) == 2
-    assert f"speaks protocol version 1, and this proxmesh version {VERSION}" in run.said(0)
+    assert f"speaks protocol version {version}, and this proxmesh version {VERSION}" in run.said(0)
 
 
 def test_nodes_share_a_users_loop_without_blocking_it_and_can_be_cancelled(cluster):

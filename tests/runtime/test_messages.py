@@ -1,10 +1,8 @@
 """The decoder gives a checked message or MalformedError, whatever it is fed."""
 
 import re
-from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from dataclasses import replace
 
 import msgpack
 import numpy as np
@@ -15,13 +13,12 @@ from hypothesis import strategies as st
 from proxmesh.method.reports import Log, Outcome
 from proxmesh.method.settings import Settings
 from proxmesh.operators.base import Declaration
-from proxmesh.operators.penalty import Array
+from proxmesh.operators.display import Chart, Exhibits, Quantity
 from proxmesh.protocol import messages as m
 from proxmesh.protocol.messages import decode, encode
 from proxmesh.topology.network import make_network
 from proxmesh.wire.address import Address
 from proxmesh.wire.codec import MalformedError, VersionError
-from proxmesh.wire.serialise import reader, to_plain
 from tests.support import ROOT
 
 HERE = Address("::1", 7000)
@@ -111,7 +108,7 @@ def variants(plain):
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda sample: type(sample).__name__)
 def test_a_wrong_value_in_any_field_is_refused_or_can_be_passed_on(sample):
     refused = 0
-    for variant in variants(msgpack.unpackb(encode(sample))):
+    for variant in variants(msgpack.unpackb(encode(sample), strict_map_key=False)):
         if message := decodes_or_refuses(msgpack.packb(variant)):
             assert type(decode(encode(message))) is type(message)
         else:
@@ -135,17 +132,15 @@ def test_another_version_is_told_apart():
     assert caught.value.version == m.VERSION + 1
 
 
-def test_a_record_may_gain_fields_that_have_defaults():
-    @dataclass
-    class Inner:
-        rows: Array
-        added: Mapping[int, tuple[str, ...]] | None = None
+def test_exhibits_and_a_file_name_that_is_not_utf8_survive_the_wire():
+    shown = Exhibits([(0, Chart("load", ["a", "b"], bars={"": [1, 2]})), (1, Quantity("cost", 3, private=False))], 4)
+    outcome = decode(encode(m.Goodbye(7, 1, replace(OUTCOME, exhibits=shown, message="no caf\udce9.csv")))).outcome
+    assert (outcome.exhibits, outcome.message) == (shown, "no caf\\udce9.csv")
 
-    class Outer(NamedTuple):
-        inner: Inner
-        added: Literal["this", "that"] = "this"
 
-    old = reader(Outer)([{"rows": [[1], bytes(8)]}])
-    assert (old.inner.rows.tolist(), old.inner.added, old.added) == ([0.0], None, "this")
-    new = reader(Outer)(msgpack.unpackb(msgpack.packb(to_plain(Outer(Inner(np.ones(1), {3: ("a",)}), "that")))))
-    assert (new.inner.added, new.added) == ({3: ("a",)}, "that")
+@pytest.mark.parametrize("address", [Address("0.0.0.0", 1), Address("a", 0), Address("a", 70000), Address("a;b", 1)])
+def test_an_address_that_cannot_be_dialled_is_refused(address):
+    contacts = [m.Contact(2, address, ""), m.Contact(3, HERE, "")]
+    greetings = [SAMPLES[1]._replace(address=address), SAMPLES[3]._replace(address=address)]
+    for message in (*greetings, SAMPLES[11]._replace(contacts=contacts), m.Probe(contacts)):
+        assert decodes_or_refuses(encode(message)) is None

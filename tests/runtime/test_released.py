@@ -1,4 +1,4 @@
-"""Runs that release 0.1.0 left behind, with its keys: killed part of the way, and killed with the answer in hand.
+"""Runs that the first release left behind, with its keys: killed part of the way, and killed with the answer in hand.
 
 Agents 0 and 1 were `proxmesh node`, and agent 2 a program that called `pm.run_node`.
 """

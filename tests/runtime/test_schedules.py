@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import proxmesh as pm
+from proxmesh.files.packing import to_bytes
 from proxmesh.node.notices import Notices
 from proxmesh.protocol.endings import ending
 from proxmesh.protocol.messages import Header, Heartbeat, Straggler, Update, decode, encode
-from proxmesh.wire.codec import pack_record
 from tests.runtime.world import World
 
 SHAPES = [
@@ -174,7 +174,7 @@ def test_messages_of_another_run_or_of_no_shape_are_counted_and_change_nothing()
     good = Header(7, 1, genuine.incarnation, 0, sync.incarnation)
     foreign = [good._replace(token=8, epoch=5), good._replace(sender=3, epoch=5), good._replace(epoch=-1)]
     for key, header in [*(("", header) for header in (*foreign, good)), ("another key", good)]:
-        sync.receive(key, encode(Update(pack_record(header), genuine.sent - 1, "no payload")))
+        sync.receive(key, encode(Update(to_bytes(header), genuine.sent - 1, "no payload")))
     sync.receive("", b"\xc1")
     world.run()
     assert (sync.dropped, sync.epoch) == (6, 0)

@@ -50,7 +50,7 @@ def test_a_foreign_one_is_reported_and_a_newer_one_refused(store, tmp_path, capl
     assert all(
         words in caplog.text for words in ("another problem", "another node's", "another run", "settings differ")
     )
-    (tmp_path / NAME).write_bytes(b"proxmesh snapshot 3\n")
+    (tmp_path / NAME).write_bytes(b"proxmesh snapshot 99\n")
     with pytest.raises(InputError, match="newer proxmesh"):
         resumed(PLAN)
 

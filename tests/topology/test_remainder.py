@@ -4,6 +4,7 @@ import networkx as nx
 import pytest
 
 from proxmesh.errors import InputError
+from proxmesh.files.packing import from_plain, to_plain
 from proxmesh.method.layout import Layout
 from proxmesh.operators.base import Declaration
 from proxmesh.topology.network import make_network
@@ -29,7 +30,7 @@ def test_a_given_graph_only_loses_links_and_its_root_moves():
     layouts = network.layouts([range(agent, agent + 1) for agent in range(7) if agent != whole.root])
     assert [(layout.total, layout.places) for layout in layouts] == [(6, 7)] * 6
     assert [layout.agents.start for layout in layouts if layout.parent is None] == [network.root]
-    assert Layout.from_plain(layouts[0].to_plain()).absent == (whole.root,)
+    assert from_plain(Layout, to_plain(layouts[0])).absent == (whole.root,)
 
 
 def test_a_given_graph_that_falls_apart_says_whether_absence_did_it():
