@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.method.agents import Agents
 from proxmesh.method.block import Block
-from proxmesh.method.checkpoint import Checkpoint
 from proxmesh.method.encoding import pack
+from proxmesh.method.rounds.agents import Agents
 from proxmesh.method.settings import Settings
+from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.base import Operator
 from proxmesh.records.recorder import NodeStatus, Recorder
 from proxmesh.records.result import Result

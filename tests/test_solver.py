@@ -11,10 +11,10 @@ import pytest
 
 import proxmesh as pm
 from proxmesh import api
-from proxmesh.method import thresholds
-from proxmesh.method.checkpoint import Checkpoint
 from proxmesh.method.encoding import unpack
-from proxmesh.method.last_answer import Answer
+from proxmesh.method.termination import thresholds
+from proxmesh.method.warm_starts.checkpoint import Checkpoint
+from proxmesh.method.warm_starts.last_answer import Answer
 from proxmesh.topology.network import make_network
 from tests.method.blocks import Blocks
 from tests.models.central import minimum

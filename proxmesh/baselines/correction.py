@@ -3,8 +3,8 @@
 from proxmesh.baselines.system import AgentSystem, Rounds
 from proxmesh.errors import ProxError
 from proxmesh.method.block import Block
-from proxmesh.method.penalties import weighted_round
 from proxmesh.method.settings import Settings
+from proxmesh.method.tuning.penalties import weighted_round
 
 _ENDLESS = Settings(tolerance=0, max_rounds=10**12)
 _LOG_ROUNDS = 100

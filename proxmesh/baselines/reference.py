@@ -7,12 +7,12 @@ import numpy as np
 
 from proxmesh.baselines.system import AgentSystem, RoundState
 from proxmesh.errors import InputError
-from proxmesh.method.agents import Steps
 from proxmesh.method.block import Block
-from proxmesh.method.checkpoint import Checkpoint
 from proxmesh.method.encoding import pack, unpack
-from proxmesh.method.holdings import Holdings
+from proxmesh.method.rounds.agents import Steps
+from proxmesh.method.rounds.holdings import Holdings
 from proxmesh.method.settings import Settings
+from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.penalty import Array
 
 _MARGIN = 1e-3

@@ -13,11 +13,11 @@ from proxmesh.baselines.charging_program import ChargingProgram
 from proxmesh.baselines.coupled_program import AgentTerms, CoupledProgram, ExplicitProgram, explicit_form
 from proxmesh.baselines.wireless_program import WirelessProgram
 from proxmesh.errors import InputError
-from proxmesh.method.agents import Agents
 from proxmesh.method.faults import AgentFault, blaming
-from proxmesh.method.holdings import Holdings
 from proxmesh.method.layout import Layout
-from proxmesh.method.space import Space, agree, agree_by_name, introduce
+from proxmesh.method.opening.space import Space, agree, agree_by_name, introduce
+from proxmesh.method.rounds.agents import Agents
+from proxmesh.method.rounds.holdings import Holdings
 from proxmesh.operators.arrays import Indices
 from proxmesh.operators.base import Operator, Prox
 from proxmesh.operators.forms.explicit import Explicit

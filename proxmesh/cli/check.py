@@ -11,10 +11,10 @@ import numpy as np
 from proxmesh.cli.options import solver_options
 from proxmesh.errors import InputError
 from proxmesh.files.wording import listing
-from proxmesh.method.agreement import require_agreement
 from proxmesh.method.faults import AgentFault, blaming
+from proxmesh.method.opening.agreement import require_agreement
+from proxmesh.method.opening.space import agree, introduce
 from proxmesh.method.settings import Settings
-from proxmesh.method.space import agree, introduce
 from proxmesh.node.setup import parse_agents
 from proxmesh.operators.base import Operator
 from proxmesh.problem import Problem, load_problem

@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from proxmesh.method import inexact
-from proxmesh.method.agents import Steps
-from proxmesh.method.carry_over import carried_over
-from proxmesh.method.checkpoint import Checkpoint
 from proxmesh.method.encoding import PayloadError, pack, unpack
-from proxmesh.method.epoch import Epoch, Precedent, Start, set_up
-from proxmesh.method.fallback import UNCHECKED, Standby, cold_outcome, warm_steps
 from proxmesh.method.faults import AgentFault
-from proxmesh.method.last_answer import Answer
 from proxmesh.method.layout import Layout
 from proxmesh.method.log_buffer import LogBuffer
+from proxmesh.method.opening.epoch import Epoch, Precedent, Start, set_up
 from proxmesh.method.outcomes import conclude
 from proxmesh.method.reports import HOPELESS, Log, Outcome
-from proxmesh.method.restart import Restart
+from proxmesh.method.rounds import inexact
+from proxmesh.method.rounds.agents import Steps
+from proxmesh.method.rounds.sums import Exchanges, Outgoing, Sums
 from proxmesh.method.settings import Settings
-from proxmesh.method.sums import Exchanges, Outgoing, Sums
-from proxmesh.method.termination import ColdStart, Termination, Verdict
-from proxmesh.method.warm_start import Windup, shifted
+from proxmesh.method.termination.driver import ColdStart, Termination, Verdict
+from proxmesh.method.termination.restart import Restart
+from proxmesh.method.warm_starts.carry_over import carried_over
+from proxmesh.method.warm_starts.checkpoint import Checkpoint
+from proxmesh.method.warm_starts.fallback import UNCHECKED, Standby, cold_outcome, warm_steps
+from proxmesh.method.warm_starts.last_answer import Answer
+from proxmesh.method.warm_starts.shift import Windup, shifted
 from proxmesh.operators.base import Operator
 
 Payload = Sequence[Any]

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxmesh.method.holdings import Holdings
 from proxmesh.method.layout import Layout
 from proxmesh.method.reports import CHECK_COLUMNS, ROUND_COLUMNS, Log
+from proxmesh.method.rounds.holdings import Holdings
 from proxmesh.operators.base import Prox
 from proxmesh.operators.penalty import Array
 

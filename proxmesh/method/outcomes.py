@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from proxmesh.errors import InputError
-from proxmesh.method.agents import Agents, Steps
-from proxmesh.method.epoch import Epoch
 from proxmesh.method.faults import AgentFault, blaming
 from proxmesh.method.layout import Layout
+from proxmesh.method.opening.epoch import Epoch
 from proxmesh.method.reports import Outcome
-from proxmesh.method.termination import Verdict
+from proxmesh.method.rounds.agents import Agents, Steps
+from proxmesh.method.termination.driver import Verdict
 from proxmesh.operators.base import Decisions, Operator, Output, Prox
 from proxmesh.operators.display import Exhibit, Exhibits
 

@@ -12,9 +12,9 @@ from types import SimpleNamespace, TracebackType
 from typing import Self
 
 from proxmesh.errors import InputError
-from proxmesh.method.checkpoint import Checkpoint
 from proxmesh.method.encoding import unpack
 from proxmesh.method.settings import Settings
+from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.node.lifecycle import Node
 from proxmesh.node.sequence import Call
 from proxmesh.node.setup import Setup, parse_agents

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from proxmesh.method.fallback import UNCHECKED, cold_outcome
 from proxmesh.method.faults import AgentFault
 from proxmesh.method.reports import HOPELESS, Outcome
+from proxmesh.method.warm_starts.fallback import UNCHECKED, cold_outcome
 from proxmesh.operators.base import Operator
 
 _PATIENCE = 2

@@ -13,7 +13,7 @@ from proxmesh.baselines.dual_admm import pdc_admm
 from proxmesh.baselines.gradient import dgd, diging, in_network_sca, nids, pg_extra
 from proxmesh.baselines.primal_dual import dual_subgradient, iplux, primal_dual
 from proxmesh.baselines.proximal import admm, dppa, proximal_tracking
-from proxmesh.method.agents import Agents
+from proxmesh.method.rounds.agents import Agents
 from proxmesh.operators.penalty import EXACT, Penalty
 from proxmesh.problem import load_problem
 from tests.baselines import problems

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from proxmesh.files.packing import READ_ERRORS, from_bytes, from_plain, to_bytes
 from proxmesh.method.encoding import PayloadError, pack, unpack
-from proxmesh.method.sums import add
+from proxmesh.method.rounds.sums import add
 
 
 class Colour(StrEnum):

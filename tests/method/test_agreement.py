@@ -4,8 +4,8 @@ import pytest
 import scipy.sparse
 
 import proxmesh as pm
-from proxmesh.method.agreement import merge_summaries, require_agreement, summarise
 from proxmesh.method.faults import AgentFault
+from proxmesh.method.opening.agreement import merge_summaries, require_agreement, summarise
 
 LONG = np.random.default_rng(0).lognormal(0, 5, 10_000)
 

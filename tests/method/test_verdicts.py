@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import proxmesh as pm
-from proxmesh.method import fading
-from proxmesh.method.probes import Probes
+from proxmesh.method.termination import fading
+from proxmesh.method.termination.probes import Probes
 from proxmesh.operators.terms.term import Term
 from proxmesh.topology.network import make_network
 from tests.method import problems

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import proxmesh as pm
-from proxmesh.method.curvature_probe import probed_curvature
+from proxmesh.method.tuning.curvature_probe import probed_curvature
 
 
 def assert_roughly(found, right):

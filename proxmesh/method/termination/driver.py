@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.method import certificates, confirmation, diagnosis, fading, stopping, thresholds
-from proxmesh.method.agents import Steps, added
-from proxmesh.method.checks import UNATTAINED, VANISHING, Checks
-from proxmesh.method.epoch import Epoch, Precedent
-from proxmesh.method.fading import Slope
-from proxmesh.method.inheritance import Inheritance
 from proxmesh.method.log_buffer import LogBuffer
-from proxmesh.method.probes import Probes
-from proxmesh.method.restart import Restart, Restarts
-from proxmesh.method.round import Round
+from proxmesh.method.opening.epoch import Epoch, Precedent
+from proxmesh.method.rounds.agents import Steps, added
+from proxmesh.method.rounds.round import Round
+from proxmesh.method.rounds.sums import Exchanges, NetworkSum, Sums
 from proxmesh.method.settings import Settings
-from proxmesh.method.stopping import Reading
-from proxmesh.method.sums import Exchanges, NetworkSum, Sums
+from proxmesh.method.termination import certificates, confirmation, criteria, diagnosis, fading, thresholds
+from proxmesh.method.termination.checks import UNATTAINED, VANISHING, Checks
+from proxmesh.method.termination.criteria import Reading
+from proxmesh.method.termination.fading import Slope
+from proxmesh.method.termination.probes import Probes
+from proxmesh.method.termination.restart import Restart, Restarts
+from proxmesh.method.warm_starts.inheritance import Inheritance
 from proxmesh.operators.penalty import Array
 
 
@@ -137,7 +137,7 @@ class Termination:
             self._refuse(number, reading, suspects)
             return None
         fixed = settings.alpha != "auto" or not settings.accelerate
-        return self._verdict(*(ending or ("max_rounds", stopping.shortfall(errors, tolerance, fixed))), now)
+        return self._verdict(*(ending or ("max_rounds", criteria.shortfall(errors, tolerance, fixed))), now)
 
     def _summed(self, steps: Steps) -> Exchanges[Summed]:
         sums, agents, checks = self._sums, self._agents, self._checks
@@ -150,8 +150,8 @@ class Termination:
         probes = Probes(agents, sums, checks.tally, steps, totals, self._first_penalty)
         return Summed(probes, judged.decision, closing.decision, costs)
 
-    def _record(self, number: int, now: Summed) -> stopping.Errors:
-        errors = stopping.errors(now.reading, self._settings.tolerance)
+    def _record(self, number: int, now: Summed) -> criteria.Errors:
+        errors = criteria.errors(now.reading, self._settings.tolerance)
         self._checks.record(number, now.reading, errors, now.probes.steps.penalty.alpha)
         return errors
 

@@ -8,12 +8,12 @@ from math import inf
 
 import numpy as np
 
-from proxmesh.method.epoch import Epoch, uses_curvature
-from proxmesh.method.metric import mean_curvature
+from proxmesh.method.opening.epoch import Epoch, uses_curvature
+from proxmesh.method.rounds.sums import Exchanges, Sums
 from proxmesh.method.settings import Settings
-from proxmesh.method.stopping import Reading
-from proxmesh.method.sums import Exchanges, Sums
-from proxmesh.method.thresholds import OTHER_SCALE, SHRUNK, STRICT_AUDITS, TRIAL_ROUNDS
+from proxmesh.method.termination.criteria import Reading
+from proxmesh.method.termination.thresholds import OTHER_SCALE, SHRUNK, STRICT_AUDITS, TRIAL_ROUNDS
+from proxmesh.method.tuning.metric import mean_curvature
 from proxmesh.operators.penalty import Array
 
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.method.agents import Steps
-from proxmesh.method.certificates import Proof
 from proxmesh.method.faults import blaming
-from proxmesh.method.probes import Probes
-from proxmesh.method.sums import Exchanges
-from proxmesh.method.thresholds import LEAST_PART, MOST_NAMED
-from proxmesh.method.totals import Totals
+from proxmesh.method.rounds.agents import Steps
+from proxmesh.method.rounds.sums import Exchanges
+from proxmesh.method.termination.certificates import Proof
+from proxmesh.method.termination.probes import Probes
+from proxmesh.method.termination.thresholds import LEAST_PART, MOST_NAMED
+from proxmesh.method.termination.totals import Totals
 from proxmesh.operators.penalty import Array
 
 

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.method import constants, extrapolation
-from proxmesh.method.checkpoint import Checkpoint
-from proxmesh.method.penalties import Change, Penalties
+from proxmesh.method import constants
+from proxmesh.method.rounds.sums import NetworkSum, Sums
 from proxmesh.method.settings import Settings
-from proxmesh.method.sums import NetworkSum, Sums
+from proxmesh.method.tuning import extrapolation
+from proxmesh.method.tuning.penalties import Change, Penalties
+from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.penalty import Array
 
 

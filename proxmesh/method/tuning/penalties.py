@@ -6,15 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.method import balance, constants
-from proxmesh.method.agents import Agents
-from proxmesh.method.checkpoint import Checkpoint
-from proxmesh.method.holdings import Holdings
+from proxmesh.method import constants
 from proxmesh.method.layout import Layout
-from proxmesh.method.restart import Restart
-from proxmesh.method.round import Coefficients, Round
+from proxmesh.method.opening.space import Space
+from proxmesh.method.rounds.agents import Agents
+from proxmesh.method.rounds.holdings import Holdings
+from proxmesh.method.rounds.round import Coefficients, Round
 from proxmesh.method.settings import Settings
-from proxmesh.method.space import Space
+from proxmesh.method.termination.restart import Restart
+from proxmesh.method.tuning import balance
+from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.penalty import Array, Penalty, Shape, normalised
 
 

@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.method.agents import Agents, Steps
-from proxmesh.method.epoch import Epoch
 from proxmesh.method.faults import blaming
 from proxmesh.method.layout import Layout
+from proxmesh.method.opening.epoch import Epoch
+from proxmesh.method.opening.space import agree, agree_by_name
 from proxmesh.method.outcomes import reported
 from proxmesh.method.reports import Outcome
-from proxmesh.method.space import agree, agree_by_name
-from proxmesh.method.warm_start import shifted_copies
+from proxmesh.method.rounds.agents import Agents, Steps
+from proxmesh.method.warm_starts.shift import shifted_copies
 from proxmesh.operators.base import Operator
 from proxmesh.operators.penalty import EXACT, Penalty
 

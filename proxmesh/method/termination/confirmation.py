@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from proxmesh.method import stopping, thresholds
-from proxmesh.method.agents import Steps
-from proxmesh.method.probes import Probes
-from proxmesh.method.stopping import Reading
-from proxmesh.method.sums import Exchanges
-from proxmesh.method.totals import Totals
+from proxmesh.method.rounds.agents import Steps
+from proxmesh.method.rounds.sums import Exchanges
+from proxmesh.method.termination import criteria, thresholds
+from proxmesh.method.termination.criteria import Reading
+from proxmesh.method.termination.probes import Probes
+from proxmesh.method.termination.totals import Totals
 from proxmesh.operators.penalty import Array
 
 
@@ -40,11 +40,11 @@ def confirmed(
     if not reading.sizes.unscaled.any():
         return probes.steps
     totals, loose = probes.totals, float(reading.sizes.loose_spread_cost.sum())
-    (agreed, balanced), scale = stopping.close(totals, tolerance), stopping.cost_scale(reading, tolerance)
+    (agreed, balanced), scale = criteria.close(totals, tolerance), criteria.cost_scale(reading, tolerance)
     work = reading.most_work
     if reading.cost > 0:
         work = min(max(work, thresholds.LEAST_WORK * reading.cost), reading.cost)
-    share, energy = stopping.slack(tolerance), work + totals.v * totals.v / totals.weight
+    share, energy = criteria.slack(tolerance), work + totals.v * totals.v / totals.weight
     stay = np.maximum(share * totals.z, np.sqrt(thresholds.NOISE * energy / totals.weight))
     follow = thresholds.COORDINATE_SLACK * np.sqrt(reading.sizes.loose_z.sum() / totals.weight)
     allowance = Allowance(share, share * max(share * work, reading.most_error), stay, follow)
@@ -81,16 +81,16 @@ def confirmed(
 
 def _excused(totals: Totals, tolerance: float, work: float, softest: Array | float) -> NDArray[np.bool_]:
     """The coordinates whose spread needs no pin, provided that it costs next to nothing."""
-    share, (_, balanced) = stopping.slack(tolerance), stopping.close(totals, tolerance)
+    share, (_, balanced) = criteria.slack(tolerance), criteria.close(totals, tolerance)
     noisy = totals.spread >= thresholds.NOISY * totals.z
     # One that is plainly not zero is judged by its own size, however low its price is. Only a minor one gets more room.
     minor = totals.z * totals.v <= thresholds.MINOR * work
     small = noisy | (minor & (totals.spread <= thresholds.COORDINATE_SLACK * share * totals.z))
     faint = totals.v * totals.v < thresholds.LEAST_WORK * work * totals.weight  # Such forces may be left over.
-    priced = stopping.dwarfed(totals, np.where(faint, tolerance, share)) & small & (balanced | ~faint)
+    priced = criteria.dwarfed(totals, np.where(faint, tolerance, share)) & small & (balanced | ~faint)
     # An agent's own rows may hold a variable at their rounding error, from where no pin can move it.
     held = noisy & (totals.spread * totals.v <= thresholds.NOISE * work) & ~totals.multiplier
-    rounding = stopping.dwarfed(totals, thresholds.STEP_ROUNDING)
+    rounding = criteria.dwarfed(totals, thresholds.STEP_ROUNDING)
     return (priced & ~noisy) | ((priced | held | rounding) & (totals.weight >= softest))
 
 

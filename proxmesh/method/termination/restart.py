@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.method.constants import ROUNDING_TRAVEL
-from proxmesh.method.probes import Probes
-from proxmesh.method.stopping import Reading, cost_scale
-from proxmesh.method.sums import Exchanges
-from proxmesh.method.thresholds import EPSILON, FADED, FAR, GROSS_SLACK, NEARER, STIFFEST
-from proxmesh.method.totals import Totals
+from proxmesh.method.rounds.sums import Exchanges
+from proxmesh.method.termination.criteria import Reading, cost_scale
+from proxmesh.method.termination.probes import Probes
+from proxmesh.method.termination.thresholds import EPSILON, FADED, FAR, GROSS_SLACK, NEARER, STIFFEST
+from proxmesh.method.termination.totals import Totals
 from proxmesh.operators.penalty import Array
 
 

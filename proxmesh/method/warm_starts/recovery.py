@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from proxmesh.method.checkpoint import Checkpoint
 from proxmesh.method.encoding import from_wire, to_wire
-from proxmesh.method.holdings import Holdings
-from proxmesh.method.penalties import LinkPenalties, Penalties
-from proxmesh.method.sums import Exchanges, Sums
+from proxmesh.method.rounds.holdings import Holdings
+from proxmesh.method.rounds.sums import Exchanges, Sums
+from proxmesh.method.tuning.penalties import LinkPenalties, Penalties
+from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.penalty import Array
 
 

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from proxmesh.method.agents import Steps
-from proxmesh.method.holdings import Holdings
-from proxmesh.method.space import Space
-from proxmesh.method.sums import Selection
-from proxmesh.method.thresholds import EPSILON
+from proxmesh.method.opening.space import Space
+from proxmesh.method.rounds.agents import Steps
+from proxmesh.method.rounds.holdings import Holdings
+from proxmesh.method.rounds.sums import Selection
+from proxmesh.method.termination.thresholds import EPSILON
 from proxmesh.operators.penalty import Array, Penalty
 
 MAXIMA = 2

@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.method import certificates, stopping, thresholds
-from proxmesh.method.agents import Steps
-from proxmesh.method.epoch import Epoch
-from proxmesh.method.fading import Trail
 from proxmesh.method.log_buffer import LogBuffer
+from proxmesh.method.opening.epoch import Epoch
 from proxmesh.method.reports import CHECK_COLUMNS
+from proxmesh.method.rounds.agents import Steps
+from proxmesh.method.rounds.sums import NetworkSum, Sums
 from proxmesh.method.settings import Settings
-from proxmesh.method.stopping import Errors, Reading
-from proxmesh.method.sums import NetworkSum, Sums
-from proxmesh.method.totals import MAXIMA, Tally
+from proxmesh.method.termination import certificates, criteria, thresholds
+from proxmesh.method.termination.criteria import Errors, Reading
+from proxmesh.method.termination.fading import Trail
+from proxmesh.method.termination.totals import MAXIMA, Tally
 from proxmesh.operators.penalty import Array
 
 UNATTAINED = "unattained"
@@ -104,7 +104,7 @@ class Checks:
 
         def summed(led: Array) -> None:
             totals = self.tally.totals(led, penalty, self._sums.led)
-            reading.contribute(stopping.read(totals, costs, self.trail.creeping, self._curved, self._tolerance))
+            reading.contribute(criteria.read(totals, costs, self.trail.creeping, self._curved, self._tolerance))
 
         return costs, self._sums.by_coordinate(rows, MAXIMA, len(rows) if shared is None else shared, summed).rows
 
@@ -144,5 +144,5 @@ class Checks:
             suspects, self._first_energy = [*suspects, VANISHING], 0.0  # One look settles it.
         elif self._first_energy < 0:
             self._first_energy = energy
-        errors = stopping.errors(reading, tolerance)
+        errors = criteria.errors(reading, tolerance)
         return Check(errors.meet(tolerance), suspects, self.record(number, reading, errors, alpha))

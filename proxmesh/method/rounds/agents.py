@@ -8,7 +8,7 @@ import numpy as np
 
 from proxmesh.errors import ProxError
 from proxmesh.method.faults import AgentFault, blaming
-from proxmesh.method.holdings import Holdings, Place
+from proxmesh.method.rounds.holdings import Holdings, Place
 from proxmesh.operators.base import NamedStack, Operator, Prox
 from proxmesh.operators.penalty import Accuracy, Array, Penalty, Shape, normalised
 

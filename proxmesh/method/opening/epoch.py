@@ -5,17 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxmesh.method import recovery
-from proxmesh.method.agents import Agents
-from proxmesh.method.checkpoint import Checkpoint
-from proxmesh.method.holdings import Holdings
 from proxmesh.method.layout import Layout
-from proxmesh.method.metric import mean_curvature
-from proxmesh.method.penalties import CommonPenalty, LinkPenalties, Penalties
+from proxmesh.method.opening.space import Introduction, Space, agree, agree_by_name, introduce
+from proxmesh.method.rounds.agents import Agents
+from proxmesh.method.rounds.holdings import Holdings
+from proxmesh.method.rounds.sums import Exchanges, Sums
 from proxmesh.method.settings import Settings
-from proxmesh.method.space import Introduction, Space, agree, agree_by_name, introduce
-from proxmesh.method.sums import Exchanges, Sums
-from proxmesh.method.tuner import Tuner
+from proxmesh.method.tuning.metric import mean_curvature
+from proxmesh.method.tuning.penalties import CommonPenalty, LinkPenalties, Penalties
+from proxmesh.method.tuning.tuner import Tuner
+from proxmesh.method.warm_starts import recovery
+from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.base import Operator
 from proxmesh.operators.penalty import Array, Penalty
 

@@ -20,8 +20,8 @@ import numpy as np
 
 from proxmesh.method.constants import RELAXATION, ROUNDING_MOVE
 from proxmesh.method.encoding import from_wire, to_wire
-from proxmesh.method.holdings import Holdings, Indices
-from proxmesh.method.sums import Outgoing, Rows
+from proxmesh.method.rounds.holdings import Holdings, Indices
+from proxmesh.method.rounds.sums import Outgoing, Rows
 from proxmesh.operators.penalty import Array, Penalty
 
 _DENSE_ENTRIES = 20_000

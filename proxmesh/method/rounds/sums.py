@@ -11,8 +11,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from proxmesh.method.encoding import Buffer, PayloadError, fields_of, from_wire, pack, to_wire, unpack
-from proxmesh.method.holdings import Holdings, Indices
 from proxmesh.method.layout import Layout, Route
+from proxmesh.method.rounds.holdings import Holdings, Indices
 from proxmesh.operators.penalty import Array
 
 Rows = dict[int, Buffer]

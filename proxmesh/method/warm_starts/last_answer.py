@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.method.agents import Steps
 from proxmesh.method.constants import ROUNDING_TRAVEL
-from proxmesh.method.epoch import Epoch
-from proxmesh.method.termination import Verdict
+from proxmesh.method.opening.epoch import Epoch
+from proxmesh.method.rounds.agents import Steps
+from proxmesh.method.termination.driver import Verdict
 from proxmesh.operators.penalty import EXACT
 
 

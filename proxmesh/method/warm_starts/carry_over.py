@@ -4,8 +4,8 @@ from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
 
-from proxmesh.method.checkpoint import Checkpoint
 from proxmesh.method.layout import Layout
+from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.base import Declaration
 from proxmesh.operators.penalty import Array
 

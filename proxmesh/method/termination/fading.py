@@ -10,10 +10,10 @@ from math import sqrt
 import numpy as np
 from numpy.typing import NDArray
 
-from proxmesh.method import thresholds
-from proxmesh.method.agents import Steps
-from proxmesh.method.probes import Probes
-from proxmesh.method.sums import Exchanges
+from proxmesh.method.rounds.agents import Steps
+from proxmesh.method.rounds.sums import Exchanges
+from proxmesh.method.termination import thresholds
+from proxmesh.method.termination.probes import Probes
 from proxmesh.operators.penalty import Array
 
 

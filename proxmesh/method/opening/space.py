@@ -6,11 +6,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from proxmesh.errors import InputError
-from proxmesh.method.agreement import merge_summaries, require_agreement, summarise
 from proxmesh.method.constants import FULL_METRIC_LIMIT
 from proxmesh.method.faults import blaming
 from proxmesh.method.layout import Layout
-from proxmesh.method.reordered import Reordered
+from proxmesh.method.opening.agreement import merge_summaries, require_agreement, summarise
+from proxmesh.method.opening.reordered import Reordered
 from proxmesh.operators.base import Declaration, Operator
 from proxmesh.operators.penalty import Shape
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from proxmesh.method.agents import Agents, Steps
-from proxmesh.method.curvature_probe import probed_curvature
 from proxmesh.method.faults import AgentFault, blaming
-from proxmesh.method.sums import Exchanges, NetworkSum, Numbers, Sums, add
-from proxmesh.method.totals import MAXIMA, Tally, Totals
+from proxmesh.method.rounds.agents import Agents, Steps
+from proxmesh.method.rounds.sums import Exchanges, NetworkSum, Numbers, Sums, add
+from proxmesh.method.termination.totals import MAXIMA, Tally, Totals
+from proxmesh.method.tuning.curvature_probe import probed_curvature
 from proxmesh.operators.penalty import EXACT, Array, Penalty
 
 

@@ -16,12 +16,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from proxmesh.method import thresholds
-from proxmesh.method.agents import Steps
-from proxmesh.method.probes import Probes
-from proxmesh.method.stopping import Reading
-from proxmesh.method.sums import Exchanges
-from proxmesh.method.totals import Totals
+from proxmesh.method.rounds.agents import Steps
+from proxmesh.method.rounds.sums import Exchanges
+from proxmesh.method.termination import thresholds
+from proxmesh.method.termination.criteria import Reading
+from proxmesh.method.termination.probes import Probes
+from proxmesh.method.termination.totals import Totals
 from proxmesh.operators.penalty import Array, Penalty
 
 VALUES_RUN = {"infeasible": np.array([False, True]), "unbounded": np.array([True, False])}

@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.method.agents import Agents
 from proxmesh.method.constants import METRIC_RIDGE, WIDEST_DISAGREEMENT
-from proxmesh.method.curvature_probe import probed_curvature
 from proxmesh.method.faults import blaming
-from proxmesh.method.space import Space
-from proxmesh.method.sums import Exchanges, Sums
+from proxmesh.method.opening.space import Space
+from proxmesh.method.rounds.agents import Agents
+from proxmesh.method.rounds.sums import Exchanges, Sums
+from proxmesh.method.tuning.curvature_probe import probed_curvature
 from proxmesh.operators.penalty import Array, Shape, typical
 
 

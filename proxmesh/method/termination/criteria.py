@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from proxmesh.method import thresholds
-from proxmesh.method.totals import Totals
+from proxmesh.method.termination import thresholds
+from proxmesh.method.termination.totals import Totals
 from proxmesh.operators.penalty import Array
 
 

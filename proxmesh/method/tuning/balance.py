@@ -21,7 +21,7 @@ from proxmesh.method.constants import (
     UNEASED,
     UNMOVED,
 )
-from proxmesh.method.space import Space
+from proxmesh.method.opening.space import Space
 from proxmesh.operators.penalty import Array, Penalty, Shape, normalised
 
 

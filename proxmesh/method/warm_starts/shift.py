@@ -5,9 +5,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from proxmesh.method.checkpoint import Checkpoint
 from proxmesh.method.constants import SETTLED_ROUNDS, WINDUP
-from proxmesh.method.holdings import Holdings, Indices
+from proxmesh.method.rounds.holdings import Holdings, Indices
+from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.penalty import Array
 
 

@@ -1,0 +1,1 @@
+"""What saves rounds with no settings: first penalties, their adaptation, and extrapolation."""

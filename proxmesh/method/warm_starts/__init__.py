@@ -1,0 +1,1 @@
+"""What one solve, or one epoch, hands on to the next."""
