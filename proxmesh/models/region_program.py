@@ -63,7 +63,7 @@ class RegionProgram:
 
     def _matrix(self, height: int, *entries: Entries) -> sparse.csr_array:
         rows, columns, values = map(np.concatenate, zip(*(np.broadcast_arrays(*each) for each in entries), strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=(height, self.size))
+        return sparse.coo_array((values, (rows, columns)), shape=(height, self.size)).tocsr()
 
     def _differences(self) -> tuple[sparse.csr_array, Array]:
         split, own = self.split, self.own.corridors

@@ -34,7 +34,7 @@ class Merger:
     def add(self, log: Log) -> None:
         if len(log.rounds):
             reported = self._reported[log.agents.start : log.agents.stop]
-            rows = log.rounds[_unseen(log.rounds[:, 0], max(reported.max(), self._taken))]
+            rows = log.rounds[_unseen(log.rounds[:, 0], max(int(reported.max()), self._taken))]
             if len(rows):
                 reported[:] = rows[-1, 0]
                 np.maximum.at(self._reported, np.array(log.absent, np.int64), int(rows[-1, 0]))

@@ -79,7 +79,7 @@ class Network:
         # Row b of this matrix lists the edges that touch block b.
         numbers = np.repeat(np.arange(len(ends)), 2)
         touching = sparse.csr_array((np.ones(len(numbers)), (ends.ravel(), numbers)), (len(ordered), len(ends)))
-        touching.sort_indices()
+        touching.sum_duplicates()  # An edge within a block is entered twice. This also sorts each row.
         layouts = {}
         for index, block in enumerate(ordered):
             own = touching.indices[touching.indptr[index] : touching.indptr[index + 1]]

@@ -31,6 +31,7 @@ def as_matrix(given: Any, agents: int, name: str) -> sparse.csr_array:
         raise InputError(f"{name} has the shape {matrix.shape}, but {agents:,} agents need ({agents}, {agents})")
     if not np.isfinite(matrix.data).all():
         raise InputError(f"{name} holds NaN or infinity; every entry must be a finite number")
+    matrix.sum_duplicates()
     matrix.eliminate_zeros()
     return matrix
 

@@ -121,3 +121,8 @@ def test_networkx_nodes_become_agents():
 def test_refusals(graph, agents, message):
     with pytest.raises(InputError, match=re.escape(message)):
         make_network(graph, agents)
+
+
+def test_a_block_lists_each_of_its_edges_once():
+    first, second = make_network("path", 4).layouts([range(3), range(3, 4)])
+    assert (first.edges.tolist(), second.edges.tolist()) == ([[0, 1], [1, 2], [2, 3]], [[2, 3]])

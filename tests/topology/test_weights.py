@@ -81,3 +81,9 @@ def test_signed_weights_are_accepted_exactly_when_the_assumption_holds():
             with pytest.raises(InputError, match="Assumption 2"):
                 make_network(None, 7, weights=plain, mixing=tilde)
     assert 8 < sum(verdicts) < 72
+
+
+def test_entries_that_a_sparse_matrix_holds_twice_are_added():
+    halves = np.repeat(RING, 2, axis=1).ravel() / 2
+    twice = sparse.csr_array((halves, np.tile(np.repeat(np.arange(4), 2), 4), np.arange(0, 33, 8)))
+    assert matrices(make_network("ring", 4, weights=twice))[0] == pytest.approx(RING)
