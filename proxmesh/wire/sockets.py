@@ -18,6 +18,8 @@ from proxmesh.wire.waking import BackgroundCall, Waker, require_posix
 QUEUE = 64
 """The most messages that wait in each direction of a connection."""
 LINGER_MS = 500
+_CURVE_BYTES = 33
+"""What encryption adds to a message. libzmq counts it against the limit on size."""
 NO_WAIT = int(zmq.DONTWAIT)  # Arithmetic on the enum would cost more than the call.
 
 
@@ -41,7 +43,7 @@ def new_context() -> zmq.Context:
     context: zmq.Context = zmq.Context()
     context.set(zmq.MAX_SOCKETS, 8192)
     context.linger = LINGER_MS
-    context.maxmsgsize = MOST_BYTES
+    context.maxmsgsize = MOST_BYTES + _CURVE_BYTES
     context.sndhwm = context.rcvhwm = QUEUE
     return context
 

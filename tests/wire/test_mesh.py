@@ -8,9 +8,11 @@ import pytest
 
 from benchmarks.bench import free_ports
 from benchmarks.relay import relay
+from proxmesh.wire import sockets
 from proxmesh.wire.address import Address
+from proxmesh.wire.key_files import make_keys
 from proxmesh.wire.mesh import Mesh
-from proxmesh.wire.sockets import Listener, new_context
+from proxmesh.wire.sockets import Dialer, Listener, new_context
 from proxmesh.wire.waking import Waker
 
 
@@ -84,3 +86,25 @@ def test_the_way_back_is_found_again_after_a_restart_and_is_not_given_to_another
         pump([near, far], settled)
         far.channel.end(0)
         far = ends(1)
+
+
+def test_an_encrypted_message_of_exactly_the_limit_arrives(monkeypatch):
+    monkeypatch.setattr(sockets, "MOST_BYTES", 10_000)
+    hub, [node] = make_keys(1)
+
+    async def carry(stack):
+        listening, context, waker = Address("127.0.0.1", 0).listen(), new_context(), Waker()
+        stack.callback(context.destroy, 0)
+        address = Address(*listening.getsockname())
+        listener = stack.enter_context(closing(Listener(context, listening, hub, waker)))
+        listener.admit({node.public})
+        dialer = stack.enter_context(closing(Dialer(context, node, hub.public, waker)))
+        dialer.dial(address)
+        dialer.send(bytes(10_000))
+        while not (arrived := listener.receive()):
+            listener.authenticate()
+            await asyncio.sleep(0.01)
+        return len(arrived[2])
+
+    with ExitStack() as stack:
+        assert asyncio.run(asyncio.wait_for(carry(stack), 20)) == 10_000
