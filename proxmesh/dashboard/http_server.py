@@ -20,6 +20,7 @@ MOST_CONNECTIONS = 128
 MOST_REQUEST_BYTES = 32_768
 CONNECTION_SECONDS = 10.0
 
+_ABSOLUTE_FORM = re.compile(rb"https?://(?P<host>[^/?]*)/?(?P<rest>.*)", re.IGNORECASE)
 _HEADERS = {
     "Cache-Control": "no-store",
     "Connection": "close",
@@ -107,12 +108,14 @@ class _Connection(asyncio.Protocol):
             self._refuse(HTTPStatus.BAD_REQUEST, "this is the live page of proxmesh; open it in a browser")
 
     def _answer(self, request: h11.Request) -> None:
-        host = dict(request.headers).get(b"host")
+        host, target = dict(request.headers).get(b"host"), request.target
+        if absolute := _ABSOLUTE_FORM.fullmatch(target):  # Its host counts in place of the header's (RFC 9112).
+            host, target = absolute["host"], b"/" + absolute["rest"]
         if request.method not in (b"GET", b"HEAD"):
             self._refuse(HTTPStatus.METHOD_NOT_ALLOWED, "the page is read-only")
         elif host is not None and not self._expected(re.sub(r":[0-9]*$", "", host.decode("latin-1"))):
             self._refuse(HTTPStatus.FORBIDDEN, "this page is served on loopback; open it as localhost or 127.0.0.1")
-        elif found := self._routes.get(request.target.decode("latin-1")):
+        elif found := self._routes.get(target.decode("latin-1")):
             self._send(HTTPStatus.OK, *found)
         else:
             self._refuse(HTTPStatus.NOT_FOUND, "there is no such page; the live page is at /")

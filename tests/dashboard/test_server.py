@@ -101,6 +101,13 @@ def test_only_reading_known_paths_is_allowed(page):
 )
 def test_on_loopback_a_foreign_host_name_is_refused(page, host, status):
     assert ask(page, "/state.json", Host=host)[0] == status
+    assert ask(page, f"http://{host}/state.json", Host="localhost")[0] == status
+
+
+@pytest.mark.parametrize("path", ["", "/", "?any", "/graph.json", "/absent"])
+def test_a_target_may_be_a_whole_url(page, path):
+    whole, usual = ask(page, f"http://127.0.0.1:{page.port}{path}"), ask(page, "/" + path.lstrip("/"))
+    assert whole[::2] == usual[::2]
 
 
 def test_idle_connections_keep_nobody_out(page, monkeypatch):
