@@ -19,6 +19,8 @@ from proxmesh.operators.base import Operator
 from proxmesh.problem.parameters import AGENT, check_call, for_agent, locate, takes_present
 
 MAX_BYTES = 16 * 2**20
+_EXTRAS = {"cvxpy": "cvxpy", "daqp": "qp", "clarabel": "qp", "matplotlib": "plots", "openpyxl": "xlsx"}
+"""By module, the extra that installs it."""
 # The working directory and sys.path belong to the whole process, which may build several nodes in threads.
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -117,6 +119,8 @@ class UserModel:
         own = {str(path) for path in self._modules()}
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in own]
         place = f"{frames[-1].filename}, line {frames[-1].lineno}" if frames else str(self.path)
+        if isinstance(error, ModuleNotFoundError) and (extra := _EXTRAS.get(error.name or "")):
+            return f"{place}: the model needs {error.name}, which is an extra: pip install 'proxmesh[{extra}]'"
         return f"{place}: {error}" if isinstance(error, InputError) else f"{place}: {type(error).__name__}: {error}"
 
 

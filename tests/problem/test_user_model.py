@@ -74,6 +74,12 @@ def test_its_faults_name_the_file_and_line(problem, old, new, message):
         problem(MODEL.replace(old, new)).operators(range(1, 2))
 
 
+def test_a_model_that_needs_an_extra_names_it(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cvxpy", None)
+    with pytest.raises(InputError, match=r"house.py, line 3: the model needs cvxpy.* pip install 'proxmesh\[cvxpy\]'"):
+        load_problem("mpc").operators(range(1))
+
+
 def test_a_missing_model_file(problem):
     with pytest.raises(InputError, match="models.py does not exist; did you mean 'model.py'"):
         problem(name="models.py").operators(range(1))
