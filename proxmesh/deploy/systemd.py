@@ -25,14 +25,19 @@ ProtectSystem=strict
 [Install]
 WantedBy=multi-user.target
 """
-_ONE_RUN = """\
+_ONE_RUN = f"""\
 # A process that crashed or stalled takes its run up again. Statuses 1 and 2 are verdicts, which would only repeat.
 Restart=on-failure
 RestartPreventExitStatus=1 2
+# Status {RETRY_STATUS} also follows `systemctl stop`, which must not leave the unit failed.
+SuccessExitStatus={RETRY_STATUS}
+RestartForceExitStatus={RETRY_STATUS}
 RestartSec=2"""
 _STANDING = """\
 # Only `systemctl stop` ends it: a file that was bad at the start may be good the next time.
 Restart=always
+# After `systemctl stop` the status is that of the last solve, and a verdict is no failure of the unit.
+SuccessExitStatus=1
 RestartSec=5"""
 _ROLES = {
     "proxmesh-coordinator.service": {

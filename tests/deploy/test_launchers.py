@@ -3,6 +3,7 @@
 import json
 import re
 import shutil
+import subprocess
 import sys
 
 import pytest
@@ -62,13 +63,34 @@ def test_systemd_accepts_the_units(tmp_path, watch):
         assert run("sh", "-c", 'systemd-analyze verify "$1" 2>&1', "sh", path) == ""
 
 
+def listed(text, key):
+    return [int(code) for line in re.findall(rf"^{key}=(.*)", text, re.MULTILINE) for code in line.split()]
+
+
+def restarts(text, code):
+    """By the rules of systemd.service(5) for Restart=on-failure."""
+    assert "\nRestart=on-failure\n" in text
+    failure = code not in [0, *listed(text, "SuccessExitStatus")]
+    wanted = failure or code in listed(text, "RestartForceExitStatus")
+    return wanted and code not in listed(text, "RestartPreventExitStatus")
+
+
 @pytest.mark.parametrize("unit", UNITS)
-@pytest.mark.parametrize("status", ["stalled", "converged", "infeasible", "max_rounds", "failed"])
+@pytest.mark.parametrize("status", ["stalled", "stopped", "converged", "infeasible", "max_rounds", "failed"])
 def test_a_unit_starts_again_after_a_stall_and_not_after_a_verdict(unit, status):
     text = (ROOT / unit).read_text()
     code = exit_status(Result(status, "", 1, 1.0), int(re.search(r"--retry-status (\d+)", text)[1]))
-    final = re.search(r"^Restart=on-failure\nRestartPreventExitStatus=(.*)", text, re.MULTILINE)[1].split()
-    assert (str(code) not in ["0", *final]) == (status == "stalled")
+    assert restarts(text, code) == (status in ("stalled", "stopped"))
+    assert (code in [0, *listed(text, "SuccessExitStatus")]) == (status in ("stalled", "stopped", "converged"))
+
+
+@pytest.mark.parametrize("fault", ["sys.modules['click'] = None", "import asyncio; asyncio.run = None"])
+def test_a_traceback_is_not_taken_for_a_verdict(fault):
+    program = f"import sys; {fault}; from proxmesh.cli import main; main()"
+    command = [sys.executable, "-c", program, "coordinator", "market", "--bind", "127.0.0.1:0"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=120)
+    assert (done.returncode, "Traceback" in done.stderr) == (70, True)
+    assert all(restarts((ROOT / unit).read_text(), done.returncode) for unit in UNITS)
 
 
 @pytest.mark.parametrize(
