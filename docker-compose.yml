@@ -92,6 +92,7 @@ services:
   coordinator:
     <<: *container
     restart: unless-stopped
+    labels: {proxmesh.agents: "6"}
     command: [coordinator, /problem/demo/problem.toml, "--bind", "0.0.0.0:7000", "--keys", /keys, "--out", results/coordinator, "--watch", "--dashboard", "0.0.0.0:8080"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}
@@ -105,6 +106,7 @@ services:
   agent-0:
     <<: *container
     restart: unless-stopped
+    labels: {proxmesh.agents: "6"}
     command: [node, /problem/demo/problem.toml, "--id", "0", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-0, "--watch", "--share-decisions"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}
@@ -115,6 +117,7 @@ services:
   agent-1:
     <<: *container
     restart: unless-stopped
+    labels: {proxmesh.agents: "6"}
     command: [node, /problem/demo/problem.toml, "--id", "1", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-1, "--watch", "--share-decisions"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}
@@ -125,6 +128,7 @@ services:
   agent-2:
     <<: *container
     restart: unless-stopped
+    labels: {proxmesh.agents: "6"}
     command: [node, /problem/demo/problem.toml, "--id", "2", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-2, "--watch", "--share-decisions"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}
@@ -135,6 +139,7 @@ services:
   agent-3:
     <<: *container
     restart: unless-stopped
+    labels: {proxmesh.agents: "6"}
     command: [node, /problem/demo/problem.toml, "--id", "3", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-3, "--watch", "--share-decisions"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}
@@ -145,6 +150,7 @@ services:
   agent-4:
     <<: *container
     restart: unless-stopped
+    labels: {proxmesh.agents: "6"}
     command: [node, /problem/demo/problem.toml, "--id", "4", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-4, "--watch", "--share-decisions"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}
@@ -155,6 +161,7 @@ services:
   agent-5:
     <<: *container
     restart: unless-stopped
+    labels: {proxmesh.agents: "6"}
     command: [node, /problem/demo/problem.toml, "--id", "5", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-5, "--watch", "--share-decisions"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}

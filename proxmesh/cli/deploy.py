@@ -57,9 +57,10 @@ def _deploy_options(function: Command) -> Command:
 def _compose(out: Path | None, dashboard: int | None, **given: Any) -> None:
     """A docker-compose.yml with a container for each agent."""
     job = _Deployment(out or Path("compose"), compose.MOST_AGENTS, **given)
-    notes = compose.host_notes(job.mounts, job.flags.watch)
-    job.write(compose.compose_files(job.mounts, job.out, job.flags, dashboard), notes)
-    click.echo("  docker compose up")
+    project, notes = compose.project_files(job.out, job.name)
+    notes += compose.host_notes(job.mounts, job.flags.watch)
+    job.write(compose.compose_files(job.mounts, job.out, job.flags, dashboard) | project, notes)
+    click.echo("  docker compose up --build --remove-orphans")
 
 
 @command.command("kubernetes")
@@ -76,8 +77,7 @@ def _kubernetes(out: Path | None, name: str | None, registry: str, claim: str | 
     if given["watch"] and not claim:
         raise InputError("--watch needs --claim: without a volume the data is in Secrets, which pods never see change")
     job = _Deployment(out or Path("kubernetes"), kubernetes.MOST_AGENTS, **given)
-    words = "-".join(re.findall("[a-z0-9]+", job.mounts.problem.title.lower()))
-    name = name or f"proxmesh-{words}"[:40].rstrip("-")
+    name = name or job.name
     manifests = kubernetes.Manifests(job.mounts, job.flags, name, registry, image.tag(job.context), claim)
     job.write(manifests.files())
     for role in ("coordinator", "node"):
@@ -124,6 +124,8 @@ class _Deployment:
                 "let each node host a range of agents, with `proxmesh node --id 0-99` or `proxmesh run --processes`"
             )
         self.out, self.mounts = out, Mounts(problem, include)
+        words = "-".join(re.findall("[a-z0-9]+", problem.title.lower()))
+        self.name = f"proxmesh-{words}"[:40].rstrip("-")
         self._requirements, self._unknown = image.model_requirements(self.mounts.agents[0], pip)
         self.context = image.context(self._requirements, self.mounts.coordinator)
         self.flags = Flags(solver, watch, share_decisions)

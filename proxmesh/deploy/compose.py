@@ -1,5 +1,6 @@
 """A docker-compose.yml with a container for each agent. It suits both Compose v2 and docker-compose 1.29."""
 
+import hashlib
 import os
 import stat
 from pathlib import Path
@@ -10,6 +11,7 @@ from proxmesh.deploy.image import BASE_IMAGE, CONTEXT, COORDINATOR_PORT, NODE_PO
 from proxmesh.deploy.mounts import MOUNT, Mounts
 from proxmesh.deploy.output import Files
 from proxmesh.deploy.yaml_writer import MERGE, Anchored, Document, literal, to_yaml
+from proxmesh.files.reading import read_text
 from proxmesh.files.wording import listing
 
 MOST_AGENTS = 1000
@@ -20,7 +22,7 @@ _NEIGHBOUR_TABLE_ENTRIES = 1024
 _HOSTS_OWN_ENTRIES = 128
 
 _COMMENT = """\
-Written by `proxmesh deploy compose`. Start it with `docker compose up`; the results appear in ./results.
+Written by `proxmesh deploy compose`. Start it with `docker compose up --build`; the results appear in ./results.
 From the environment: PROXMESH_BASE_IMAGE, PROXMESH_UID (the containers' user), PROXMESH_PORT (the live page).
 Docker makes missing folders as root, so the short step `folders`, with no network, is root as well. It hands the
 folders to the containers' user, and lets the owner of this file read and remove the results.
@@ -37,6 +39,7 @@ for name in $$(ls /keys); do
 done
 """
 
+_VARIABLES, _PROJECT = ".env", "COMPOSE_PROJECT_NAME"
 _DONE = {"condition": "service_completed_successfully"}
 _BUILD = Anchored(
     "build",
@@ -84,7 +87,9 @@ def compose_files(mounts: Mounts, out: Path, flags: Flags, dashboard: int | None
         binds = [_read_only(source, literal(target)) for source, target in places.items()]
         volumes = [*binds, f"keys-{owner}:/keys:ro", f"./results/{owner}:/results/{owner}"]
         restart = {"restart": "unless-stopped"} if flags.watch else {}
-        return {MERGE: _CONTAINER, **restart, "command": list(map(literal, command)), "volumes": volumes}
+        # With another number of agents, `up` must replace every container, since each reads the keys at its start.
+        own = {"labels": {"proxmesh.agents": str(len(mounts.agents))}, "command": list(map(literal, command))}
+        return {MERGE: _CONTAINER, **restart, **own, "volumes": volumes}
 
     owners = ["coordinator", *(f"agent-{agent}" for agent in range(len(mounts.agents)))]
     services = _preparation(owners)
@@ -106,6 +111,20 @@ def compose_files(mounts: Mounts, out: Path, flags: Flags, dashboard: int | None
         "volumes": {f"keys-{owner}": {} for owner in owners},
     }
     return {"docker-compose.yml": to_yaml([document], _COMMENT + "".join(_neighbour_table_notes(mounts))), **files}
+
+
+def project_files(out: Path, name: str) -> tuple[Files, list[str]]:
+    """What names the project, and so its containers, volumes and images, and any notes on that.
+
+    Compose would use the folder's own name, which deployments share, and version 1.29 takes no name in its main file.
+    """
+    line = f"{_PROJECT}={name}-{hashlib.sha256(os.fsencode(out.resolve())).hexdigest()[:8]}"
+    path = out / _VARIABLES
+    if not os.path.lexists(path):
+        return {_VARIABLES: f"# Keeps this deployment apart from others on the host.\n{line}\n"}, []
+    if path.is_file() and _PROJECT in read_text(path, 2**20):
+        return {}, []
+    return {}, [f"{path} was kept; add {line} to it, or Compose confuses deployments whose folders share a name"]
 
 
 def _preparation(owners: list[str]) -> dict[str, Document]:

@@ -61,15 +61,15 @@ def make_keys(agents: int) -> tuple[Keys, list[Keys]]:
     return Keys(COORDINATOR, secret, public, public, [[keys.public, seal(keys.proof)] for keys in members]), members
 
 
-def write_keys(root: Path, agents: int, keep: bool) -> bool:
-    """Write a new set under `root`, never over another. With `keep`, a complete set stays, and False is returned."""
+def write_keys(root: Path, agents: int, keep: bool) -> range:
+    """Write a new set under `root`, never over another. With `keep`, a set that is there stays, and gains the agents
+    that it lacks. Returns the agents that were added."""
     owners = [COORDINATOR, *(f"agent-{agent}" for agent in range(agents))]
     try:
         present = [path for name in _FILES for path in (*root.glob(f"agent-*/{name}"), root / COORDINATOR / name)]
         present = sorted(path for path in present if path.exists())
         if present and keep:
-            _check_complete(root, agents)
-            return False
+            return _extend(root, agents)
         if present:
             raise InputError(
                 f"{present[0]} exists, and keys are never overwritten; choose another folder, or remove it"
@@ -81,7 +81,7 @@ def write_keys(root: Path, agents: int, keep: bool) -> bool:
             store_keys(root / keys.owner, keys)
     except OSError as error:
         raise InputError(f"cannot write keys to {error.filename or root}: {error.strerror}") from None
-    return True
+    return range(agents)
 
 
 def store_keys(folder: Path, keys: Keys) -> None:
@@ -109,15 +109,31 @@ def make_coordinator_keys(root: Path) -> bool:
     return True
 
 
-def _check_complete(root: Path, agents: int) -> None:
+def _extend(root: Path, agents: int) -> range:
     try:
         coordinator = coordinator_keys(root / COORDINATOR)
-        if len(coordinator.members) < agents:
-            raise InputError(f"they were made for {len(coordinator.members)} agents")
-        if agent_keys(root, range(agents))[0].coordinator != coordinator.public:
+        kept = agent_keys(root, range(min(agents, len(coordinator.members))))
+        if kept and kept[0].coordinator != coordinator.public:
             raise InputError("the agents' keys and the coordinator's are from different sets")
+        added = range(len(kept), agents)
+        new = [_added_keys(root / f"agent-{agent}", coordinator.public) for agent in added]
     except InputError as error:
         raise InputError(f"{root} holds keys, but no complete set for {agents} agents, so remove it: {error}") from None
+    if new:
+        members = coordinator.members + [[keys.public, seal(keys.proof)] for keys in new]
+        store_keys(root / COORDINATOR, coordinator._replace(members=members))
+    return added
+
+
+def _added_keys(folder: Path, coordinator: str) -> Keys:
+    """Those that an interrupted call left in the folder are used."""
+    if not (folder / "secret.key").exists():
+        folder.mkdir(exist_ok=True)
+        store_keys(folder, keys_from_secret(folder.name, new_secret(), coordinator))
+    keys = _read(folder)
+    if (keys.owner, keys.coordinator) != (folder.name, coordinator):
+        raise InputError(f"{folder} is from another set")
+    return keys
 
 
 def coordinator_keys(folder: Path) -> Keys:

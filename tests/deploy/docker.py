@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import secrets
 import shutil
 import subprocess
@@ -39,9 +40,13 @@ def compose_v2(folder):
 
 class Project:
     def __init__(self, command, folder, variables):
-        self.name = f"proxmeshtest{secrets.token_hex(4)}"
+        """A generated folder names its own project."""
         self._command, self._folder = command, folder
-        self._environment = {**os.environ, "COMPOSE_PROJECT_NAME": self.name, **variables}
+        self._environment = {**os.environ, **variables}
+        if (folder / ".env").exists():
+            self.name = re.search("COMPOSE_PROJECT_NAME=(.*)", (folder / ".env").read_text())[1]
+        else:
+            self.name = self._environment["COMPOSE_PROJECT_NAME"] = f"proxmeshtest{secrets.token_hex(4)}"
 
     def __call__(self, *arguments):
         return run(*self._command, *arguments, cwd=self._folder, env=self._environment)

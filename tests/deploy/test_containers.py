@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import socket
 import urllib.request
 
@@ -131,15 +132,54 @@ def test_compose_v2_accepts_the_demo(v2):
     assert sorted(services) == sorted([*NODES, "coordinator", "folders", "keys", "site"])
 
 
+def lend_images(images, compose, nodes):
+    """Building again would take a minute. Other tests show that a generated folder's images are the same."""
+    for service in ("folders", "keys", "coordinator", *nodes):
+        run("docker", "tag", images.get(service, images["node"]), f"{compose.name}-{service}")
+
+
+def test_two_deployments_stay_apart_and_one_is_written_again_for_more_agents(v2, images, tmp_path):
+    def write(site, agents):
+        out = tmp_path / site / "compose"
+        shutil.rmtree(out / "image", ignore_errors=True)
+        (out / "docker-compose.yml").unlink(missing_ok=True)
+        out.parent.mkdir(exist_ok=True)
+        (out.parent / "problem.toml").write_text(f'[network]\nagents = {agents}\n[model]\nname = "wireless"\n')
+        done = proxmesh("deploy", "compose", "problem.toml", "--watch", cwd=out.parent)
+        assert done.returncode == 0, done.stderr
+        return out
+
+    def solve(compose, out, agents):
+        def solved():
+            path = out / "results/coordinator/result.json"
+            result = json.loads(path.read_text()) if path.exists() else {}
+            return result.get("status") == "converged" and len(result["agents"]) == agents
+
+        lend_images(images, compose, NODES[:agents])
+        compose("up", "--detach", "--remove-orphans")
+        until(solved, f"the answer of {agents} agents")
+
+    def running(compose):
+        return {each["Id"] for each in compose.containers().values() if each["State"]["Running"]}
+
+    north, south = write("north", 2), write("south", 2)
+    with project(v2, north) as first, project(v2, south) as second:
+        solve(first, north, 2)
+        before = running(first)
+        solve(second, south, 2)
+        solve(second, write("south", 3), 3)
+        assert (running(first), len(before), len(running(second) - before)) == (before, 3, 4)
+        volumes = [{m.get("Name") for m in each.containers()["keys"]["Mounts"]} for each in (first, second)]
+        assert not volumes[0] & volumes[1]
+
+
 def test_a_generated_file_runs_twice_under_compose_v2(v2, images, tmp_path):
     out = tmp_path / "out $dir"
     done = proxmesh("deploy", "compose", awkward.write_problem(tmp_path), *awkward.INCLUDE, "--out", out)
     assert done.returncode == 0, done.stderr
     nodes = NODES[: awkward.AGENTS]
     with project(v2, out) as compose:
-        # Building again would take a minute. Other tests show that this folder's Dockerfiles and code are the same.
-        for service in ("folders", "keys", "coordinator", *nodes):
-            run("docker", "tag", images.get(service, images["node"]), f"{compose.name}-{service}")
+        lend_images(images, compose, nodes)
         for _ in range(2):
             assert "converged after" in compose("up", "--no-color")
             containers = compose.containers()

@@ -7,7 +7,7 @@ import stat
 import pytest
 
 from proxmesh import InputError
-from proxmesh.wire.key_files import agent_keys, any_keys, coordinator_keys, write_keys
+from proxmesh.wire.key_files import agent_keys, any_keys, coordinator_keys, seal, write_keys
 from tests.support import proxmesh
 
 
@@ -41,9 +41,20 @@ def test_each_secret_is_private_and_in_one_file_only(keys):
         assert [file for file, data in contents(keys).items() if secret in data] == [path]
 
 
+def test_a_set_gains_agents_and_keeps_its_keys(keys):
+    hub, first = coordinator_keys(keys), agent_keys(keys, range(3))
+    listed = (keys / "coordinator/public.json").read_bytes()
+    assert write_keys(keys, 4, keep=True) == range(3, 4)
+    [fourth] = agent_keys(keys, range(3, 4))
+    (keys / "coordinator/public.json").write_bytes(listed)  # As if that call had been killed before its last write.
+    assert write_keys(keys, 5, keep=True) == range(3, 5)
+    assert not write_keys(keys, 2, keep=True)
+    everyone = agent_keys(keys, range(5))
+    assert (everyone[:4], everyone[4].coordinator) == ([*first, fourth], hub.public)
+    assert coordinator_keys(keys) == hub._replace(members=[[each.public, seal(each.proof)] for each in everyone])
+
+
 def test_an_incomplete_set_is_not_kept_in_silence(keys):
-    with pytest.raises(InputError, match="made for 3 agents"):
-        write_keys(keys, 4, keep=True)
     shutil.rmtree(keys / "agent-1")
     with pytest.raises(InputError, match="no complete set.*agent-1"):
         write_keys(keys, 3, keep=True)
