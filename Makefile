@@ -1,35 +1,37 @@
 # Every target sets up what it needs in .venv. Python 3.11 or newer is the only requirement.
+# To try another Python beside it: make demo PYTHON=python3.13 VENV=/tmp/venv-3.13
 PYTHON ?= python3
-BIN := .venv/bin
+VENV ?= .venv
+BIN := $(VENV)/bin
 
 .PHONY: demo test lint paper bench
 
-demo: .venv/demo
+demo: $(VENV)/demo
 	$(BIN)/proxmesh run ev-charging --out results/demo
 	@printf 'report: ' && $(BIN)/proxmesh report results/demo
 
-test: .venv/dev
+test: $(VENV)/dev
 	$(BIN)/pytest -n 4 --dist loadgroup
 
-lint: .venv/dev
+lint: $(VENV)/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-paper: .venv/dev
+paper: $(VENV)/dev
 	$(BIN)/python -m benchmarks.paper
 
-bench: .venv/dev
+bench: $(VENV)/dev
 	$(BIN)/python -m benchmarks
 
 $(BIN)/pip:
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(VENV)
 
-.venv/demo: pyproject.toml | $(BIN)/pip
+$(VENV)/demo: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[plots]'
 	touch $@
 
-.venv/dev: pyproject.toml | $(BIN)/pip
+$(VENV)/dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@

@@ -10,7 +10,7 @@ TYPE_CHECKING = False  # `typing` takes milliseconds to load, in which the comma
 if TYPE_CHECKING:
     from typing import Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _MODULES = {
     "errors": ["InputError"],

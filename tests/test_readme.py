@@ -17,7 +17,7 @@ def test_every_page_is_listed_and_every_link_leads_somewhere():
     pages = sorted((ROOT / "docs").glob("*.md"))
     readme = ROOT / "README.md"
     assert [page.name for page in pages if f"(docs/{page.name})" not in readme.read_text()] == []
-    for page in [readme, *pages]:
+    for page in [readme, ROOT / "CHANGELOG.md", *pages]:
         for target, anchor in re.findall(r"\]\((?!http)([^)#\s]*)(?:#([^)]*))?\)", page.read_text()):
             path = page.parent / target if target else page
             assert path.exists(), f"{page.name} links to {target}"

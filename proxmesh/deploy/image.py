@@ -34,7 +34,7 @@ FROM ${{BASE_IMAGE}}
 ENTRYPOINT ["sh", "-c", "umask 002 && exec proxmesh \\"$@\\"", "proxmesh"]
 # The dependencies come first, under an empty package, so that a change of the code does not install them again.
 COPY pyproject.toml /src/
-RUN mkdir /src/proxmesh && touch /src/README.md /src/proxmesh/__init__.py
+RUN mkdir /src/proxmesh && touch /src/README.md && echo '__version__ = "0"' > /src/proxmesh/__init__.py
 {dependencies}
 COPY README.md /src/
 COPY proxmesh /src/proxmesh
@@ -72,7 +72,7 @@ def context(requirements: Sequence[str], coordinator_files: Sequence[Path]) -> F
     """The packaged examples stay out: a node must not find another's data in its image."""
     files: Files = {
         "node/Dockerfile": dockerfile("node", requirements),
-        "coordinator/Dockerfile": dockerfile("coordinator", _for_workbooks(coordinator_files)),
+        "coordinator/Dockerfile": dockerfile("coordinator", _within_our_bounds(_for_workbooks(coordinator_files))),
         "pyproject.toml": _project(),
         "README.md": "The code of the proxmesh that wrote this folder, without its examples.\n",
     }
@@ -89,7 +89,7 @@ def _project() -> str:
     marker = re.compile(r"""\s*;\s*extra == ['"]qp['"]$""")
     project = {
         "name": "proxmesh",
-        "version": installed.version,
+        "version": __version__,
         "dependencies": [need for need in needs if "extra ==" not in need],
         "optional-dependencies": {"qp": [marker.sub("", need) for need in needs if marker.search(need)]},
         "scripts": {script.name: script.value for script in installed.entry_points},
@@ -121,4 +121,22 @@ def model_requirements(files: Sequence[Path], given: Sequence[str]) -> tuple[lis
         found += indexed[:1]
         if not indexed:
             unknown.append(name)
-    return list(dict.fromkeys(found)), unknown
+    return _within_our_bounds(found), unknown
+
+
+def _within_our_bounds(requirements: Sequence[str]) -> list[str]:
+    """A package that proxmesh also uses must be a version that it works with."""
+    needs = [need.partition(";")[0].strip() for need in metadata.requires("proxmesh") or ()]
+    ours = {_package(need): need for need in needs if need.lower() != _package(need)}
+    bounded = []
+    for requirement in requirements:
+        name = _package(requirement)
+        if name not in ours or requirement.lower() != name:  # It says more than our own does.
+            bounded.append(requirement)
+        if name in ours:
+            bounded.append(ours[name])
+    return list(dict.fromkeys(bounded))
+
+
+def _package(requirement: str) -> str:
+    return re.split(r"[^\w.-]", requirement)[0].lower()

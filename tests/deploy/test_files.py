@@ -1,5 +1,6 @@
 """What `proxmesh deploy` writes and refuses, and the files of this repository that it must agree with."""
 
+import json
 import os
 import re
 import shutil
@@ -137,7 +138,7 @@ def test_absolute_paths_and_odd_names_hold_in_a_container(tmp_path):
 def test_a_graph_in_a_workbook_can_be_read_in_the_coordinators_image(tmp_path):
     pd.DataFrame({"source": [0], "target": [1]}).to_excel(tmp_path / "links.xlsx", index=False)
     deploy("compose", cases.write_problem(tmp_path, 2, "wireless", "links.xlsx"), "--out", tmp_path)
-    assert '"openpyxl", "defusedxml"' in (tmp_path / "image/coordinator/Dockerfile").read_text()
+    assert '"openpyxl>=3.1", "defusedxml>=0.7"' in (tmp_path / "image/coordinator/Dockerfile").read_text()
 
 
 def test_solver_flags_reach_the_coordinator(tmp_path):
@@ -154,9 +155,23 @@ def test_the_image_gets_what_the_model_imports(tmp_path):
     )
     notes = deploy("compose", problem, "--out", tmp_path / "out", "--pip", "pandas>=2; os_name == 'posix'")
     installs = (tmp_path / "out/image/node/Dockerfile").read_text()
-    assert """"pandas>=2; os_name == 'posix'", "cvxpy", "numpy", "scikit-learn"]""" in installs
+    given, cvxpy, numpy, learn = json.loads(re.findall("^RUN (.*)", installs, re.MULTILINE)[2])[4:]
+    assert (given, Requirement(numpy).name, learn) == ("pandas>=2; os_name == 'posix'", "numpy", "scikit-learn")
+    ours = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]["cvxpy"]
+    assert Requirement(cvxpy) in map(Requirement, ours)
     assert "the model imports our_secret_sauce;" in notes
     assert "cvxpy" not in (tmp_path / "out/image/coordinator/Dockerfile").read_text()
+
+
+def test_a_package_that_is_asked_for_keeps_our_bounds_too(tmp_path):
+    deploy("compose", "market", "--out", tmp_path, "--pip", "CVXPY>=1.5")
+    assert re.search(r'"CVXPY>=1.5", "cvxpy[^"]*<', (tmp_path / "image/node/Dockerfile").read_text())
+
+
+def test_a_users_variables_are_kept_and_a_missing_project_name_is_noted(tmp_path):
+    (tmp_path / ".env").write_text("PROXMESH_PORT=9000\n")
+    assert "add COMPOSE_PROJECT_NAME=proxmesh-" in deploy("compose", "market", "--out", tmp_path)
+    assert (tmp_path / ".env").read_text() == "PROXMESH_PORT=9000\n"
 
 
 def test_what_a_container_will_lack_is_noted(tmp_path):

@@ -24,7 +24,8 @@ from tests.support import proxmesh
 
 ODD_NAMES = ["<script>alert(1)</script>", r"cost $\nonsense{ and $ 価格"]
 
-pytestmark = pytest.mark.filterwarnings("error")
+# Matplotlib before 3.10.7 calls pyparsing by names that are deprecated.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*deprecated.*use '")
 
 
 class Page(HTMLParser):
