@@ -44,13 +44,17 @@ class Admissions:
 
     def members(self, coordinator: Keys) -> dict[int, Member]:
         """The agents that have a key, whether it came from `proxmesh keys` or by invitation."""
+        return {member.agent: member for member in self._valid_keys(coordinator)}
+
+    def _valid_keys(self, coordinator: Keys) -> list[Member]:
+        """An agent has two if `proxmesh keys` added one after it had joined. Then the last counts."""
         by_hand = (Member(agent, *member) for agent, member in enumerate(coordinator.members))
         revoked = set(self.revoked)
-        return {member.agent: member for member in (*by_hand, *self.joined) if member.key not in revoked}
+        return [member for member in (*by_hand, *self.joined) if member.key not in revoked]
 
     def revoke(self, agents: range, coordinator: Keys) -> list[int]:
         """Withdraw these agents' keys, and every token for any of them. Returns those that had either."""
-        keyed = [member for member in self.members(coordinator).values() if member.agent in agents]
+        keyed = [member for member in self._valid_keys(coordinator) if member.agent in agents]
         shared = {each: _overlap(each.agents, agents) for each in self.invitations}
         self.revoked += [member.key for member in keyed]
         self.joined = [member for member in self.joined if member.agent not in agents]

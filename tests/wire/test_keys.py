@@ -7,6 +7,7 @@ import stat
 import pytest
 
 from proxmesh import InputError
+from proxmesh.wire.admissions import Admissions, Member
 from proxmesh.wire.key_files import agent_keys, any_keys, coordinator_keys, seal, write_keys
 from tests.support import proxmesh
 
@@ -52,6 +53,15 @@ def test_a_set_gains_agents_and_keeps_its_keys(keys):
     everyone = agent_keys(keys, range(5))
     assert (everyone[:4], everyone[4].coordinator) == ([*first, fourth], hub.public)
     assert coordinator_keys(keys) == hub._replace(members=[[each.public, seal(each.proof)] for each in everyone])
+
+
+def test_revoking_an_invited_agent_also_withdraws_a_key_that_was_added_for_it(keys):
+    admissions = Admissions(joined=[Member(3, "invited", "seal")])
+    write_keys(keys, 4, keep=True)
+    hub = coordinator_keys(keys)
+    assert admissions.members(hub)[3].key == "invited"
+    admissions.revoke(range(3, 4), hub)
+    assert sorted(admissions.members(hub)) == [0, 1, 2]
 
 
 def test_an_incomplete_set_is_not_kept_in_silence(keys):
