@@ -15,7 +15,7 @@ from proxmesh.method.log_buffer import SAMPLED_AGENTS
 from proxmesh.method.reports import CHECK_COLUMNS, ROUND_COLUMNS, Log
 from proxmesh.method.settings import Settings
 from proxmesh.node.uplink import REPORT_SECONDS
-from proxmesh.protocol.messages import Logged, Status, decode, encode
+from proxmesh.protocol.messages import Logged, NodeState, decode, encode
 from proxmesh.records.recorder import NodeStatus, Recorder
 from proxmesh.topology.network import Network, make_network
 
@@ -74,7 +74,7 @@ def _report(block: range, agents: int, turn: int) -> tuple[bytes, bytes]:
     names = [f"x{index}" for index in range(UNKNOWNS)]
     checks = np.empty((0, len(CHECK_COLUMNS)))
     log = Log(block, rounds, checks, values.reshape(-1, 2 + UNKNOWNS), np.zeros(len(block)), names)
-    return encode(Logged(turn + 1, log)), encode(Status("running", int(numbers[-1]), [], 1.0, 1.0, 100_000, 0))
+    return encode(Logged(turn + 1, log)), encode(NodeState("running", int(numbers[-1]), [], 1.0, 1.0, 100_000, 0))
 
 
 def _replay(bench: Bench, network: Network, blocks: list[range], reports: list[list[tuple[bytes, bytes]]]) -> float:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from proxmesh.errors import InputError
+from proxmesh.files.wording import listing
 from proxmesh.method.settings import Settings
 from proxmesh.operators.base import Operator
 from proxmesh.operators.penalty import Array
@@ -51,6 +52,7 @@ def solve(
     True. No event loop is used, so this works inside a notebook.
     """
     began, operators, settings = time.perf_counter(), _operators(agents), Settings.from_mapping(solver)
+    _warn_of_outdated_parameters(operators)
     simulation = _simulation(operators, (graph, seed, weights, mixing), settings)
     return _run(simulation, settings.time_limit, began, progress, callback)
 
@@ -127,18 +129,37 @@ def _outline(operators: Sequence[Operator]) -> list[object]:
     return [operator.declarations and list(operator.declarations) for operator in operators]
 
 
-def _require_one_value_each(operators: Sequence[Operator], but: Container[int] = ()) -> None:
-    """`but` has the identities of operators whose parameters are read anyway."""
+def _differing_values(operators: Sequence[Operator], but: Container[int] = ()) -> dict[tuple[int, str], str]:
+    """The parameters of which agents hold different values, each with two such agents. `but` has the identities of
+    operators to leave out."""
     known: dict[tuple[int, str], tuple[int, Array]] = {}
+    differing: dict[tuple[int, str], str] = {}
     for agent, operator in enumerate(operators):
         for key, values in () if id(operator) in but else operator.parameter_values().items():
             first, held = known.get(key, (agent, values))
-            if (np.abs(held - values) > 0).any():  # NaN marks what an agent does not use.
-                raise InputError(
-                    f"agents {first} and {agent} were built from the parameter {key[1]} with different values, and a "
-                    "Solver would read one value for both; give each agent a cp.Parameter of its own"
-                )
+            if ((held < values) | (held > values)).any():  # NaN marks what an agent does not use.
+                differing.setdefault(key, f"agents {first} and {agent}")
             known[key] = first, np.where(np.isnan(held), values, held)
+    return differing
+
+
+def _require_one_value_each(operators: Sequence[Operator], but: Container[int] = ()) -> None:
+    for (_, name), agents in _differing_values(operators, but).items():
+        raise InputError(
+            f"{agents} were built from the parameter {name} with different values, and a Solver would read one value "
+            "for both; give each agent a cp.Parameter of its own"
+        )
+
+
+def _warn_of_outdated_parameters(operators: Sequence[Operator]) -> None:
+    """Not where a loop has set one parameter for each agent in turn, so that the old values are meant."""
+    outdated = {key for operator in operators for key in operator.outdated_parameters()}
+    if outdated and (names := sorted(name for _, name in outdated - _differing_values(operators).keys())):
+        warnings.warn(
+            f"the value of {listing(names)} has changed since the agents were made, and pm.solve keeps the old one; "
+            "use pm.Solver(agents).solve(), which reads the present values",
+            stacklevel=3,
+        )
 
 
 def _simulation(

@@ -16,6 +16,7 @@ from proxmesh.method.block import Block
 from proxmesh.method.encoding import pack
 from proxmesh.method.rounds.agents import Agents
 from proxmesh.method.settings import Settings
+from proxmesh.method.status import Status
 from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.base import Operator
 from proxmesh.records.recorder import NodeStatus, Recorder
@@ -75,9 +76,9 @@ class Simulation:
                     block.advance({})
                     now = time.perf_counter()
                     if callback and block.round > number and _stops(callback, block, now - started):
-                        block.end_early("stopped", f"the callback stopped it in round {block.round}")
+                        block.end_early(Status.STOPPED, f"the callback stopped it in round {block.round}")
                     elif now + max(now - before, pace) * (block.round > 0) >= deadline:
-                        block.end_early("time_limit", f"reached the time limit of {time_limit:g} s")
+                        block.end_early(Status.TIME_LIMIT, f"reached the time limit of {time_limit:g} s")
                     elif (rest := pace - (now - before)) > 0:
                         _rest(min(rest, deadline - now))
                         paced += rest
@@ -88,7 +89,7 @@ class Simulation:
                             on_progress()
             except KeyboardInterrupt:
                 interrupts.append(signal.SIGINT)
-            outcome = block.outcome or block.interrupted("stopped", f"interrupted in round {block.round}")
+            outcome = block.outcome or block.interrupted(Status.STOPPED, f"interrupted in round {block.round}")
             seconds = time.perf_counter() - started
             report("done")
             result = recorder.finish(Result.from_outcomes([outcome], seconds))

@@ -12,7 +12,7 @@ import pytest
 import proxmesh as pm
 from proxmesh import api
 from proxmesh.method.encoding import unpack
-from proxmesh.method.termination import thresholds
+from proxmesh.method.termination import checks
 from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.method.warm_starts.last_answer import Answer
 from proxmesh.topology.network import make_network
@@ -120,7 +120,7 @@ def test_a_solve_is_tested_in_the_round_that_sufficed_for_the_last_and_goes_on_i
         rounds.append(result.rounds)
     *_, before, steady, after = rounds
     assert before == steady < after
-    assert steady % thresholds.CHECK_INTERVAL == 1  # The round of a check, and not that in which it comes back.
+    assert steady % checks.INTERVAL == 1  # The round of a check, and not that in which it comes back.
 
 
 @pytest.mark.parametrize("change", [6, 1e-4])

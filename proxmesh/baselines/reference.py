@@ -12,6 +12,7 @@ from proxmesh.method.encoding import pack, unpack
 from proxmesh.method.rounds.agents import Steps
 from proxmesh.method.rounds.holdings import Holdings
 from proxmesh.method.settings import Settings
+from proxmesh.method.status import Status
 from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.penalty import Array
 
@@ -40,8 +41,9 @@ class Reference:
         first = self._state(self._solve(1))
         block = self._solve(most_rounds)
         assert block.outcome is not None
-        if block.outcome.status != "converged":
-            advice = "; a larger --tolerance or --rounds may help" if block.outcome.status == "max_rounds" else ""
+        if block.outcome.status != Status.CONVERGED:
+            short = block.outcome.status in (Status.MAX_ROUNDS, Status.INACCURATE)
+            advice = "; a larger --tolerance or --rounds may help" if short else ""
             raise NoReferenceError(
                 f"there is no solution to measure errors against: solving to {self.tolerance:g} ended as "
                 f"{block.outcome.status} after {block.round:,} rounds ({block.outcome.message}){advice}"
@@ -110,12 +112,10 @@ class Reference:
         assert saved.z is not None
         nudged = saved._replace(z=saved.z + Holdings(self._layout, len(nudge)).copies(nudge))
         block = self._solve(solved.round + self._most_rounds, {"state": pack(nudged)})
-        outcome = block.outcome
-        if outcome is None or outcome.status != "converged" or outcome.solution is None:
+        if block.outcome is None or block.outcome.status != Status.CONVERGED:
             return False
-        return bool(
-            np.abs(outcome.solution[: self._width] - self.solution).max() <= _RETURNED * tolerance * self._scales[0]
-        )
+        off = np.abs(self._mean(self._state(block)) - self.solution).max()
+        return bool(off <= _RETURNED * tolerance * self._scales[0])
 
     def _solve(self, rounds: int, saved: dict[str, Any] | None = None) -> Block:
         block = Block(self._layout, self._system.given, Settings(tolerance=self.tolerance, max_rounds=rounds), saved)

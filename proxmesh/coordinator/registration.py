@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from proxmesh.coordinator.probation import Probation
 from proxmesh.protocol.endings import SILENT_SECONDS
-from proxmesh.protocol.messages import Declarations, Finished, Hello, Status
+from proxmesh.protocol.messages import Declarations, Finished, Hello, NodeState
 from proxmesh.records.recorder import NodeStatus
 from proxmesh.wire.key_files import NOBODY
 
@@ -21,7 +21,7 @@ class Registration:
     connected: bool = True
     trusted: bool = False
     """Its logs belong to this run."""
-    status: Status = field(default_factory=lambda: Status("starting", 0, [], 0.0, 0.0, 0, 0))
+    status: NodeState = field(default_factory=lambda: NodeState("starting", 0, [], 0.0, 0.0, 0, 0))
     number: int = 0
     """Of the last log."""
     finished: Finished | None = None

@@ -13,6 +13,7 @@ from proxmesh.coordinator.registration import Registration
 from proxmesh.coordinator.run_file import OpenPlan
 from proxmesh.errors import InputError
 from proxmesh.method.reports import Log, Outcome
+from proxmesh.method.status import Status
 from proxmesh.protocol.endings import (
     GRACE_SECONDS,
     RESUMABLE,
@@ -29,11 +30,11 @@ from proxmesh.protocol.messages import (
     Hello,
     Logged,
     Message,
+    NodeState,
     Probe,
     Proposal,
     Refusal,
     Solved,
-    Status,
     Stop,
     Unregistered,
     Wait,
@@ -53,7 +54,7 @@ _MOST_REFUSALS = 100
 
 _LEFT_OUT = "the run goes on, and has not taken this node in yet"
 
-Report = Status | Logged | Solved | Finished | Echo
+Report = NodeState | Logged | Solved | Finished | Echo
 
 
 class Registry:
@@ -120,9 +121,9 @@ class Registry:
         else:
             node.hear(self.now, self._loss_seconds)
             self._note(node, message)
-            lost = isinstance(message, Status) and message.sent > node.number
+            lost = isinstance(message, NodeState) and message.sent > node.number
             self.outgoing.append((route, Ack(node.number, lost)))
-            if isinstance(message, Status) and not self.ending:
+            if isinstance(message, NodeState) and not self.ending:
                 self._advise(node)
 
     def disconnected(self, route: bytes) -> None:
@@ -146,7 +147,7 @@ class Registry:
 
     def end(self, outcome: Outcome) -> None:
         """The run is over; every node that does not know it yet is told."""
-        if not self.ending or (outcome.status == "failed" and self.ending.status != "failed"):
+        if not self.ending or (outcome.status == Status.FAILED and self.ending.status != Status.FAILED):
             self.ending, self._ended = public(outcome), self.now
             # Nodes that reach an answer tell each other, and only a straggler needs to hear it from here.
             self._stopped = self.now if outcome.solution is not None else float("-inf")
@@ -316,7 +317,7 @@ class Registry:
         try:
             planner.divide(nodes, lineup, self.attendance.revision(lineup, self.nodes))
         except InputError as conflict:
-            failure = ending("failed", str(conflict), bad_input=True)
+            failure = ending(Status.FAILED, str(conflict), bad_input=True)
             if planner.standing:
                 self._conflict = replace(failure, sequence=sequence)
             else:
@@ -389,7 +390,7 @@ class Registry:
 
     def _fits(self, node: Registration, message: Report) -> bool:
         """A node speaks only for its own agents."""
-        if isinstance(message, Status):
+        if isinstance(message, NodeState):
             return message.state in STATES and all(agents.stop <= self._total for agents in message.waiting_for)
         if isinstance(message, Echo):
             return message.number <= self._hosts.echoes
@@ -398,7 +399,7 @@ class Registry:
         return (message.log if isinstance(message, Logged) else message.outcome).agents == node.agents
 
     def _note(self, node: Registration, message: Report) -> None:
-        if isinstance(message, Status):
+        if isinstance(message, NodeState):
             node.status, node.number = message, max(node.number, message.discarded)
         elif isinstance(message, Echo):
             node.echoed = max(node.echoed, message.number)
@@ -418,7 +419,7 @@ class Registry:
             elif not (node.finished and node.finished.final):
                 speaks = node.trusted and self._counts(node)
                 if not self._planner.layouts and self._planner.settings.on_loss == "continue":
-                    speaks &= message.outcome.status != "stalled"  # It may have been left out.
+                    speaks &= message.outcome.status != Status.STALLED  # It may have been left out.
                 node.finished = message._replace(final=message.final and (speaks or bool(self.ending)))
                 if node.finished.final and self._counts(node):
                     self.end(message.outcome)
@@ -435,7 +436,7 @@ class Registry:
             ]
         leaving = self._planner.standing and not self._patient and any(node.left for node in nodes)
         if leaving and all(node.silent(self.now, STARTUP_SECONDS) for node in self.nodes.values()):
-            self.end(ending("stopped", "every node has left"))
+            self.end(ending(Status.STOPPED, "every node has left"))
 
     def _check_stall(self) -> None:
         if self._patient and (self._planner.standing or not self._planner.layouts):
@@ -451,7 +452,7 @@ class Registry:
         if silence <= (patience + SILENT_SECONDS if self._planner.layouts else max(patience, STARTUP_SECONDS)):
             return
         if going:
-            self.end(ending("stalled", f"no node has been heard for {silence:.0f} s, which is past stall_timeout"))
+            self.end(ending(Status.STALLED, f"no node has been heard for {silence:.0f} s, which is past stall_timeout"))
         else:
             missing = [
                 i
@@ -460,7 +461,7 @@ class Registry:
             ]
             self.end(
                 ending(
-                    "stalled",
+                    Status.STALLED,
                     f"{name_agents(missing)} did not join within {silence:.0f} s"
                     + (f", and {self.obstacle}" if self.obstacle else ""),
                 )

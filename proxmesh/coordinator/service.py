@@ -20,6 +20,7 @@ from proxmesh.coordinator.registry import Registry
 from proxmesh.coordinator.run_file import KnownRuns, read_runs, write_runs
 from proxmesh.errors import InputError
 from proxmesh.method.reports import Outcome
+from proxmesh.method.status import Status
 from proxmesh.problem import Problem
 from proxmesh.protocol.endings import RESUMABLE, ending
 from proxmesh.protocol.messages import VERSION, Query, Unregistered, decode, encode
@@ -131,12 +132,12 @@ class Coordinator:
             if registry.done or self._leaving:
                 break
             await self._waker.sleep()
-        if self._latest and (registry.ending is None or registry.ending.status == "stopped"):
+        if self._latest and (registry.ending is None or registry.ending.status == Status.STOPPED):
             self._progress.close()
             return self._latest
         if self._latest:
             self._recorder.begin_solve(registry.ledger.ended + 1)
-        unseen = ending("stopped", "the coordinator was told to stop; nodes that have begun go on without it")
+        unseen = ending(Status.STOPPED, "the coordinator was told to stop; nodes that have begun go on without it")
         result = registry.result(registry.ending or unseen)
         if registry.run and result.status not in RESUMABLE:
             self._runs = KnownRuns(finished=registry.run)

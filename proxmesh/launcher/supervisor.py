@@ -12,6 +12,7 @@ from proxmesh.coordinator.service import Coordinator
 from proxmesh.errors import InputError
 from proxmesh.launcher.child import STOP_SIGNALS, Child
 from proxmesh.launcher.process_count import divide
+from proxmesh.method.status import Status
 from proxmesh.models import BUILT_IN
 from proxmesh.node.setup import Setup
 from proxmesh.problem import Problem
@@ -117,7 +118,7 @@ class _Supervisor:
         if self._coordinator.over:
             self._coordinator.leave()
         self._interrupted = True
-        self._coordinator.order(ending("stopped", "the run was interrupted"))
+        self._coordinator.order(ending(Status.STOPPED, "the run was interrupted"))
 
     def _watch(self, child: Child) -> None:
         self._running.add(child)
@@ -148,7 +149,7 @@ class _Supervisor:
             self._all_gone.clear()
             self._watch(child)
         else:
-            self._coordinator.order(ending("failed", f"{event}, after {MOST_STARTS - 1} restarts"))
+            self._coordinator.order(ending(Status.FAILED, f"{event}, after {MOST_STARTS - 1} restarts"))
 
     async def _stop_children(self) -> None:
         """Nodes that have reported are on their way out; the others are asked, and at last killed by the caller."""

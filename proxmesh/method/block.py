@@ -10,15 +10,18 @@ from proxmesh.method.encoding import PayloadError, pack, unpack
 from proxmesh.method.faults import AgentFault
 from proxmesh.method.layout import Layout
 from proxmesh.method.log_buffer import LogBuffer
-from proxmesh.method.opening.epoch import Epoch, Precedent, Start, set_up
+from proxmesh.method.opening.epoch import Epoch, Start, set_up
 from proxmesh.method.outcomes import conclude
-from proxmesh.method.reports import HOPELESS, Log, Outcome
+from proxmesh.method.reports import Log, Outcome
 from proxmesh.method.rounds import inexact
 from proxmesh.method.rounds.agents import Steps
 from proxmesh.method.rounds.sums import Exchanges, Outgoing, Sums
 from proxmesh.method.settings import Settings
-from proxmesh.method.termination.driver import ColdStart, Termination, Verdict
-from proxmesh.method.termination.restart import Restart
+from proxmesh.method.status import HOPELESS, Status
+from proxmesh.method.termination.driver import Termination
+from proxmesh.method.termination.restarts import COLD, Restart, Restarts
+from proxmesh.method.termination.verdict import Verdict
+from proxmesh.method.warm_starts import inheritance
 from proxmesh.method.warm_starts.carry_over import carried_over
 from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.method.warm_starts.fallback import UNCHECKED, Standby, cold_outcome, warm_steps
@@ -44,8 +47,9 @@ class Block:
         """The latest epoch, whose objects the next may keep."""
         self._answer: Answer | None = None
         self._start, self._windup = Start(), Windup()
-        self._precedent = Precedent()
-        self._early: tuple[str, str] | None = None
+        self._first_met = 0
+        """The round from which the last solve of changed data met the tolerance."""
+        self._early: tuple[Status, str] | None = None
         self._last: tuple[Epoch, Steps] | None = None
         self._standby: Standby | None = None
         self._saved = unpack(Checkpoint, saved["state"]) if saved else Checkpoint()
@@ -72,10 +76,10 @@ class Block:
         names. `changed` is False if the caller knows of no change in the operators' data. `sequence` numbers the
         solve, if not by counting on."""
         operators = None if operators is self._operators else operators
-        saved, built, status = self._checkpoint(), self._built, self.outcome.status if self.outcome else "stopped"
+        saved, built, status = self._checkpoint(), self._built, self.outcome.status if self.outcome else Status.STOPPED
         spoilt = self._start.spoilt or (self._epoch is not None and status in HOPELESS)
-        doubtful = self._windup.seen(saved, status == "converged")
-        self._start = Start(changed or operators is not None or bool(shift), doubtful, spoilt, self._precedent)
+        doubtful = self._windup.seen(saved, status == Status.CONVERGED)
+        self._start = Start(changed or operators is not None or bool(shift), doubtful, spoilt, self._first_met)
         self._answer = None if self._start.changed else self._answer
         if built:
             saved = shifted(saved, built.agents.holdings, built.space.shapes, shift)
@@ -118,10 +122,10 @@ class Block:
         except AgentFault as fault:
             self.outcome = self._faulty(fault)
         except PayloadError as error:
-            first = self._layout.agents.start
-            self.outcome = self.interrupted("failed", f"agent {first} could not use a neighbour's numbers: {error}")
+            message = f"agent {self._layout.agents.start} could not use a neighbour's numbers: {error}"
+            self.outcome = self.interrupted(Status.FAILED, message)
 
-    def end_early(self, status: str, message: str) -> None:
+    def end_early(self, status: Status, message: str) -> None:
         """For a block without peers: end once the round in hand is over, with a measure of how far off that is."""
         self._early = self._early or (status, message)
 
@@ -130,11 +134,11 @@ class Block:
         """The newest row of CHECK_COLUMNS that has come back."""
         return self._log.latest_check
 
-    def interrupted(self, status: str, message: str) -> Outcome:
+    def interrupted(self, status: Status, message: str) -> Outcome:
         """The partial result of a run that ends for a reason found elsewhere."""
         return self._outcome(Verdict(status, message))
 
-    def end_alone(self, status: str, message: str) -> Outcome:
+    def end_alone(self, status: Status, message: str) -> Outcome:
         """End without the peers, with decisions for this solve's data even if it had no round."""
         if self.outcome:
             return self.outcome
@@ -195,13 +199,14 @@ class Block:
         self._enter(epoch)
         if answer and epoch.answered:
             return (yield from self._answer_again(answer))
-        while isinstance(verdict := (yield from self._rounds(epoch)), ColdStart):
-            cold = Checkpoint(sequence=self.sequence)
-            self._enter(epoch := (yield from set_up(self._sums, self._settings, self._operators, cold, Start(), None)))
-        if verdict.status == "converged" and self.steps:
+        restarts = Restarts()
+        while isinstance(verdict := (yield from self._rounds(epoch, restarts)), Restart):
+            saved = self._restarted(epoch, verdict)
+            self._enter(epoch := (yield from set_up(self._sums, self._settings, self._operators, saved, Start(), None)))
+        if verdict.status == Status.CONVERGED and self.steps:
             self._answer = Answer(epoch, self.steps, verdict, self._log.latest_check)
-            met, work = verdict.precedent  # A solve that began at its answer says nothing of the next one's rounds.
-            self._precedent = Precedent(met if met > 1 else self._precedent.first_met, work)
+            if verdict.first_met > 1:  # A solve that began at its answer says nothing of the next one's rounds.
+                self._first_met = verdict.first_met
         return verdict
 
     def _enter(self, epoch: Epoch) -> None:
@@ -209,10 +214,21 @@ class Block:
         self.round = min(self._completed, self._settings.max_rounds - 1)
         self._log.follow(epoch.agents.holdings, epoch.penalties.round.own, epoch.space.labels, self.round + 1)
 
-    def _rounds(self, epoch: Epoch) -> Exchanges[Verdict | ColdStart]:
+    def _restarted(self, epoch: Epoch, restart: Restart) -> Checkpoint:
+        """What is kept of the state. The rounds count on."""
+        if restart.values is None:
+            return Checkpoint(sequence=self.sequence)
+        epoch.penalties.round.drop_side(restart.values)
+        kept = self._checkpoint()._replace(windows=0, carried_over=False)
+        if restart.factors is None:
+            return kept._replace(alpha=None, metric=None, links=None)
+        return epoch.penalties.remembered(kept, restart.factors)
+
+    def _rounds(self, epoch: Epoch, restarts: Restarts) -> Exchanges[Verdict | Restart]:
         settings, log, number = self._settings, self._log, self.round
         agents, penalties, iteration, tuner = epoch.agents, epoch.penalties, epoch.penalties.round, epoch.tuner
-        termination, z = Termination(settings, epoch, self._sums, log), iteration.own.copy()
+        termination, z = Termination(settings, epoch, self._sums, log, restarts), iteration.own.copy()
+        trial = inheritance.TRIAL_ROUNDS if epoch.start.carried_over else 0
         yield b""  # So that no call of `advance` holds both set-up and a round, and the first round can be timed.
         for accuracy in inexact.schedule(settings, number):
             steps = agents.step(iteration.points(), penalties.step, accuracy, z)
@@ -223,16 +239,14 @@ class Block:
             log.record(known, steps.details)
             self._completed = number
             if number >= tuner.due:
-                tuner.follow(number, resting=number < termination.rest.until)
-            suspects = termination.watch(number, steps) if number >= termination.due else None
-            finding = None if suspects is None else (yield from termination.audit(number, steps, iteration, suspects))
-            if isinstance(finding, Restart):
-                penalties.restart(finding)
-                tuner.restart()
-            elif finding:
+                tuner.follow(number, termination.resting(number))
+            suspicion = termination.watch(number, steps) if number >= termination.due else None
+            if suspicion is not None and (finding := (yield from termination.audit(number, steps, suspicion))):
                 return finding
             if self._early:
-                return (yield from termination.measured(number, steps, *self._early))
+                return (yield from termination.end(number, steps, *self._early))
+            if number == trial and (yield from inheritance.outdated(settings, epoch, self._sums)):
+                return COLD
         raise AssertionError("the schedule of accuracies has no end")
 
     def _answer_again(self, answer: Answer) -> Exchanges[Verdict]:
@@ -251,14 +265,16 @@ class Block:
     def _faulty(self, fault: AgentFault) -> Outcome:
         if fault.bug:
             raise fault.bug from None
-        return self._outcome(Verdict(fault.status, str(fault), bad_input=fault.bad_input))
+        return replace(self._outcome(Verdict(fault.status, str(fault))), bad_input=fault.bad_input)
 
     def _outcome(self, verdict: Verdict) -> Outcome:
         if self._last is None:
+            if verdict.status in HOPELESS:
+                for operator in self._operators:
+                    operator.withdraw_answer({str(verdict.status): 1.0})
             stored = self._saved.z if self._layout.declarations is None else None
             z = np.zeros((len(self._layout.agents), 0)) if stored is None else stored
-            agents, bad_input = self._layout.agents, verdict.bad_input
-            bare = Outcome(verdict.status, verdict.message, self.round, agents, z, [], bad_input=bad_input)
+            bare = Outcome(verdict.status, verdict.message, self.round, self._layout.agents, z, [])
             return replace(bare, sequence=self.sequence, absent=self._layout.absent)
         epoch, steps = self._last
         return conclude(self._layout, epoch, steps, self.round, self.sequence, verdict)

@@ -1,4 +1,4 @@
-"""The constants that decide how many rounds a run takes. Those that decide its status are in `thresholds`."""
+"""The constants that decide how many rounds a run takes. Those that decide its status are in `termination`."""
 
 RELAXATION = 1.7
 """How much further than the plain round an accelerated one goes. The theory allows anything below 2."""
@@ -23,7 +23,7 @@ REACH = 1e9
 """How far a jump may go at first, in steps. It never binds in practice; it makes the jumps summable."""
 RIDGE = 1e-12
 """Pulls the extrapolation towards the newest iterate."""
-ROUNDING_MOVE = 1e-13
+ROUNDING_MOVE = 1e-14
 ROUNDING_TRAVEL = ROUNDING_MOVE * ROUNDING_MOVE
 """A move below the first share of the state is rounding, and following it would wreck a good penalty."""
 
@@ -52,6 +52,8 @@ FULL_METRIC_LIMIT = 400
 """Beyond this many coordinates a dense metric costs more per round than it saves."""
 WIDEST_DISAGREEMENT = 1e3
 """A multiplier's first curvature is at most this many times the least that an agent states."""
+NEGLIGIBLE_COMPLIANCE = 1e-22
+"""Unless that is below this share of the mean, and so comes from coefficients that are rounding noise."""
 METRIC_RIDGE = 1e-6
 """Added to the metric's correlation matrix, so that collinear columns leave it invertible."""
 
@@ -79,3 +81,5 @@ INEXACTNESS_STAGE = 1000
 WINDUP, SETTLED_ROUNDS = 4.0, 100
 """Unfinished solves that multiply z or the duals by this, in at least this many rounds, lose their state when the data
 changes."""
+WILD = 1e9
+"""So does one solve that multiplies the state by this, as a sensor's overflow code does."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from proxmesh.errors import InputError, LocallyInfeasibleError, LocallyUnboundedError, ProxError
+from proxmesh.method.status import Status
 
 _LIBRARIES = ("proxmesh", "numpy", "scipy")
 _BUGS = (AssertionError, AttributeError, LookupError, NameError, TypeError)
@@ -17,11 +18,11 @@ class AgentFault(Exception):
         explained = isinstance(cause, InputError | ProxError)
         super().__init__(f"agent {agent}: {cause}" if explained else f"agent {agent}: {type(cause).__name__}: {cause}")
         self.bad_input = isinstance(cause, InputError)
-        self.status = "failed"
+        self.status = Status.FAILED
         if isinstance(cause, LocallyInfeasibleError):
-            self.status = "infeasible"
+            self.status = Status.INFEASIBLE
         elif isinstance(cause, LocallyUnboundedError):
-            self.status = "unbounded"
+            self.status = Status.UNBOUNDED
         self.bug = cause if _is_ours(cause) else None
         """The cause, if it is a programming error in proxmesh. That deserves a traceback, not a status."""
 

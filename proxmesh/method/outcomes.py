@@ -11,7 +11,8 @@ from proxmesh.method.layout import Layout
 from proxmesh.method.opening.epoch import Epoch
 from proxmesh.method.reports import Outcome
 from proxmesh.method.rounds.agents import Agents, Steps
-from proxmesh.method.termination.driver import Verdict
+from proxmesh.method.status import HOPELESS, Status
+from proxmesh.method.termination.verdict import Verdict
 from proxmesh.operators.base import Decisions, Operator, Output, Prox
 from proxmesh.operators.display import Exhibit, Exhibits
 
@@ -29,19 +30,24 @@ def conclude(layout: Layout, epoch: Epoch, steps: Steps, rounds: int, sequence: 
         solution=verdict.solution,
         objective=objective,
         constraint_violation=verdict.violation,
-        bad_input=verdict.bad_input,
         sequence=sequence,
         absent=layout.absent,
     )
     if layout.declarations is not None:
         outcome = _named(outcome, layout, agents)
+    else:
+        z = np.array([operator.as_reported(own) for operator, own in zip(agents.operators, steps.z, strict=True)])
+        solution = None if verdict.solution is None else agents.operators[0].as_reported(verdict.solution)
+        outcome = replace(outcome, z=z, solution=solution)
     sums = dict(verdict.sums)
     if verdict.solution is not None:
-        sums |= {"converged": float(verdict.status == "converged")} | (
+        sums |= {"converged": float(verdict.status == Status.CONVERGED)} | (
             {} if objective is None else {"objective": objective}
         )
-    if verdict.status in ("infeasible", "unbounded"):
-        sums[verdict.status] = 1.0
+    if verdict.status in (*HOPELESS, Status.INACCURATE):
+        sums[str(verdict.status)] = 1.0
+    if verdict.unattained:
+        sums["unattained"] = 1.0
     try:
         outcome = reported(outcome, agents.operators, steps.each(), sums)
     except AgentFault as fault:

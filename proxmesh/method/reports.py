@@ -4,13 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from proxmesh.method.encoding import SentDecisions, SentExhibits, read_exhibits
+from proxmesh.method.status import Status
 from proxmesh.operators.base import Declaration, Output
 from proxmesh.operators.display import Exhibits
 from proxmesh.operators.penalty import Array
-
-STATUSES = ("converged", "max_rounds", "time_limit", "infeasible", "unbounded", "stalled", "stopped", "failed")
-HOPELESS = ("infeasible", "unbounded", "failed")
-"""These leave no decisions to apply, and no state to go on from."""
 
 ROUND_COLUMNS = ("round", "disagreement_squared", "step_squared", "inner_iterations")
 """One block's share of a round; after the first, the columns add up over the blocks. Disagreement is the sum over
@@ -44,7 +41,7 @@ class Log:
 class Outcome:
     """How a run ended for one block."""
 
-    status: str
+    status: Status
     message: str
     rounds: int
     agents: range

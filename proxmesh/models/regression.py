@@ -16,6 +16,7 @@ from proxmesh.files.header import fold, letters
 from proxmesh.files.source import Source
 from proxmesh.files.table import RowSelection, Table
 from proxmesh.files.wording import listing, quoted
+from proxmesh.models import centring
 from proxmesh.models.column_operator import ColumnOperator
 from proxmesh.models.inputs import choice, common_rows, insist, number, open_table, own_rows, places, sharers
 from proxmesh.models.samples import LEAVE_OUT, ColumnRoles, check_levels, level, select_samples
@@ -193,11 +194,12 @@ class Site(ColumnOperator):
         # Sites know a column by its letters, unless those do not tell it from another.
         distinct = len(set(map(letters, names))) == len(names)
         self._keys = {name: letters(name) if distinct else name for name in names}
-        self.levels = self._all_levels = {
-            self._keys[name]: Levels(sorted(set(cells)), len(cells))
-            for name, cells in data.columns.items()
-            if isinstance(cells, list)
+        columns = {self._keys[name]: cells for name, cells in data.columns.items()}
+        text = {
+            key: Levels(sorted(set(cells)), len(cells)) for key, cells in columns.items() if isinstance(cells, list)
         }
+        numbers = {key: cells for key, cells in columns.items() if fit.intercept and not isinstance(cells, list)}
+        self.levels = self._all_levels = text | centring.proposals(numbers)
 
     def with_levels(self, levels: Mapping[str, Levels]) -> Operator:
         told = copy(self)
@@ -208,11 +210,12 @@ class Site(ColumnOperator):
         data, intercept = self._data, self._fit.intercept
         if intercept and order[-1] != len(order) - 1:
             raise InputError(f"intercept is true for {self._path}, but not for agent 0")
-        blocks, coefficients, has_constant = [], [], intercept
+        blocks, coefficients, origins, has_constant = [], [], {}, intercept
         for index, name in zip(order, names[: len(data.columns)], strict=False):
             column = self._columns[index]
             if self._keys[column] not in self._all_levels:
-                blocks.append(data.columns[column])
+                origins[name] = centring.origin(self._all_levels, self._keys[column])
+                blocks.append(np.subtract(data.columns[column], origins[name]))
                 coefficients.append(name)
                 continue
             # A column's indicators add up to a constant, so beside another constant its first level is the baseline.
@@ -228,6 +231,9 @@ class Site(ColumnOperator):
         operator = self._fit.operator(matrix, targets, data.weights)
         operator.names = coefficients + names[len(data.columns) :]
         operator.display = partial(_coefficients, self._fit, operator.names)  # type: ignore[method-assign]
+        if any(origins.values()):
+            moved = np.array([origins.get(name, 0.0) for name in coefficients])
+            operator.as_reported = partial(centring.uncentred, moved)  # type: ignore[method-assign]
         return operator
 
     def _indicators(self, column: str) -> tuple[list[str], Array]:

@@ -8,6 +8,7 @@ from functools import partial
 from time import perf_counter
 
 from proxmesh.method.reports import Outcome
+from proxmesh.method.status import Status
 from proxmesh.node.presence import Presence
 from proxmesh.node.sequence import Call, Sequencer, unplanned_outcome
 from proxmesh.node.store import NodeStore
@@ -137,7 +138,7 @@ class Calls:
         if pending.result or pending.alone or (sync and sync.ending):
             return
         if pending.given_up:
-            verdict = ending("stopped", f"the call of {name_agents(self._agents)} was cancelled")
+            verdict = ending(Status.STOPPED, f"the call of {name_agents(self._agents)} was cancelled")
         elif limit and perf_counter() >= worker.deadline:
             verdict = out_of_time(self._agents, limit)
         else:

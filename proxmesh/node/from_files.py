@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from time import monotonic
 
+from proxmesh.method.status import Status
 from proxmesh.node.lifecycle import Node
 from proxmesh.node.presence import Absent
 from proxmesh.node.sequence import Call
@@ -52,7 +53,7 @@ async def _watch(node: Node, files: WatchedFiles, announce: Callable[[Result], N
                 break
             announce(result)
             # A solve that a restart has cut short is owed again.
-            owed = news and result.status == "stopped"
+            owed = news and result.status == Status.STOPPED
             operators = None if owed else await _next_data(standing, files, tuple(result.absent))
             news = owed or operators is not None or node.absent != tuple(result.absent)
     finally:

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from proxmesh.errors import InputError
 from proxmesh.method.reports import Outcome
+from proxmesh.method.status import Status
 from proxmesh.node.block_source import BlockSource
 from proxmesh.node.calls import Calls
 from proxmesh.node.link_probes import LinkProbes
@@ -31,7 +32,18 @@ from proxmesh.protocol.endings import (
     out_of_time,
     without_decisions,
 )
-from proxmesh.protocol.messages import CODEC, Hello, Plan, Probe, ProblemFile, Proposal, Refusal, Revoked, Status, Stop
+from proxmesh.protocol.messages import (
+    CODEC,
+    Hello,
+    NodeState,
+    Plan,
+    Probe,
+    ProblemFile,
+    Proposal,
+    Refusal,
+    Revoked,
+    Stop,
+)
 from proxmesh.records.result import Result
 from proxmesh.records.text import name_agents
 from proxmesh.wire.client import Client
@@ -109,7 +121,7 @@ class Node:
 
     def stop(self) -> None:
         """Leave with the state kept. The other nodes wait."""
-        verdict = ending("stopped", f"{name_agents(self._setup.agents)} was told to stop")
+        verdict = ending(Status.STOPPED, f"{name_agents(self._setup.agents)} was told to stop")
         if self.planned and self._standing and self.calls.idle:
             self._leaving, self._parting = True, verdict
             self._waker.wake()
@@ -189,7 +201,7 @@ class Node:
         await self._linger(lambda: worker.stopped, _PROMPT_SECONDS)
         if error := worker.error:
             # The others wait, so that this node can be mended and started again.
-            uplink.finish(ending("stopped", "a node could not go on", self._setup.agents), 0.0, final=False)
+            uplink.finish(ending(Status.STOPPED, "a node could not go on", self._setup.agents), 0.0, final=False)
             await self._linger(lambda: uplink.delivered or not uplink.answered, _PROMPT_SECONDS)
             raise error if isinstance(error, Exception) else InputError(f"the model ended the process ({error!r})")
 
@@ -212,17 +224,17 @@ class Node:
     async def _part(self) -> Result:
         """The end of a standing node. The network waits for another process in its place."""
         sync, uplink, calls = self._worker.synchroniser, self._uplink, self.calls
-        verdict = self._verdict or self._parting or ending("stopped", "a node could not go on")
+        verdict = self._verdict or self._parting or ending(Status.STOPPED, "a node could not go on")
         with self._worker.lock:
             calls.abandon(verdict)
-        uplink.finish(ending("stopped", verdict.message, self._setup.agents), 0.0, final=False)
+        uplink.finish(ending(Status.STOPPED, verdict.message, self._setup.agents), 0.0, final=False)
         await self._linger(calls.save, math.inf)
         if not self._resumable or (sync and sync.block and self._worker.stopped):
             await self._in_background(partial(self._store.leave, sync if self._resumable else None))
         await self._linger(lambda: uplink.delivered or uplink.unwanted or not uplink.answered, _PROMPT_SECONDS)
         if sync and sync.bug:
             raise sync.bug
-        if calls.latest and verdict.status == "stopped":
+        if calls.latest and verdict.status == Status.STOPPED:
             return calls.latest
         return self._store.result(self._store.unstarted(verdict, self._setup.agents))
 
@@ -248,7 +260,7 @@ class Node:
         await self._linger(lambda: uplink.delivered or uplink.unwanted, _PROMPT_SECONDS)
         await self._linger(
             lambda: uplink.delivered or uplink.unwanted or self._leaving or self._coordinator_gone(),
-            0.0 if result.status == "time_limit" else _LONGEST_REPORT_SECONDS,
+            0.0 if result.status == Status.TIME_LIMIT else _LONGEST_REPORT_SECONDS,
         )
         if sync and sync.bug:
             raise sync.bug
@@ -366,7 +378,7 @@ class Node:
         now, whom = self._waker.now(), f"the coordinator at {self._setup.coordinator}{remark}"
         self._notices.waiting(now, since, f"waiting for {whom}")
         if now - since > max(self._setup.stall_timeout, STARTUP_SECONDS) and not self._setup.supervised:
-            self._leave(ending("stalled", f"for {now - since:.0f} s no answer came from {whom}"))
+            self._leave(ending(Status.STALLED, f"for {now - since:.0f} s no answer came from {whom}"))
 
     def _take_plan(self, plan: Plan) -> None:
         sync = self._worker.synchroniser
@@ -490,10 +502,10 @@ class Node:
             *self._presence.readiness,
         )
 
-    def _status(self) -> Status:
+    def _status(self) -> NodeState:
         worker, sync = self._worker, self._worker.synchroniser
         traffic = worker.bytes_sent, worker.dropped + self._client.dropped
-        status = Status("starting", 0, [], 0.0, 0.0, *traffic, reachable=self._probes.reachable)
+        status = NodeState("starting", 0, [], 0.0, 0.0, *traffic, reachable=self._probes.reachable)
         if not sync:
             return status
         status = status._replace(

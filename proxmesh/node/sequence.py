@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from proxmesh.method.faults import AgentFault
-from proxmesh.method.reports import HOPELESS, Outcome
+from proxmesh.method.reports import Outcome
+from proxmesh.method.status import HOPELESS
 from proxmesh.method.warm_starts.fallback import UNCHECKED, cold_outcome
 from proxmesh.operators.base import Operator
 

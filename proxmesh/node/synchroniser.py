@@ -14,6 +14,7 @@ from proxmesh.errors import InputError
 from proxmesh.files.packing import to_bytes
 from proxmesh.method.block import Block
 from proxmesh.method.reports import Outcome
+from proxmesh.method.status import Status
 from proxmesh.node import stragglers
 from proxmesh.node.neighbour import Neighbour
 from proxmesh.node.sequence import Call, Sequencer, unplanned_outcome
@@ -42,8 +43,10 @@ from proxmesh.records.text import name_agents
 from proxmesh.wire.address import Address
 from proxmesh.wire.codec import MOST_BYTES, MalformedError, VersionError, unpack_record
 
-_OVERTAKEN = ending("time_limit", "another agent had already ended this solve")
-_MISSED = ending("stopped", "a node was restarted in the last instant of this solve, which others had already ended")
+_OVERTAKEN = ending(Status.TIME_LIMIT, "another agent had already ended this solve")
+_MISSED = ending(
+    Status.STOPPED, "a node was restarted in the last instant of this solve, which others had already ended"
+)
 
 
 class Synchroniser:
@@ -304,7 +307,7 @@ class Synchroniser:
         if not self.ending:
             decided = self.held and outcome.status in RESUMABLE and self.round <= self.held.rounds
             self.ending, self._ended = public(self.held if decided and self.held else outcome), self.now
-            self._concluding, self.stragglers = self.plan.standing or self.ending.status == "time_limit", []
+            self._concluding, self.stragglers = self.plan.standing or self.ending.status == Status.TIME_LIMIT, []
             self._goodbye = self._farewell(self.ending, self.sequence)
             self._sequencer.end(self.sequence, informed=any(peer.met for peer in self.neighbours.values()))
             data = encode(self._goodbye)
@@ -315,7 +318,7 @@ class Synchroniser:
 
     def hear(self, outcome: Outcome) -> None:
         """A neighbour or the coordinator says that the solve has ended."""
-        call, unseen = self._call, not self._exchanged or outcome.status == "stopped"
+        call, unseen = self._call, not self._exchanged or outcome.status == Status.STOPPED
         if call and not self.ending and unseen and (call.insists or self._sequencer.joining):
             self._sequencer.hear(self.sequence, over=True)
             call.sequence = self._sequencer.next(joins=True)
@@ -383,7 +386,7 @@ class Synchroniser:
             return unplanned_outcome(self._own(common), self._call)
         self.block = self._prepared_block()
         outcome = self.block.end_alone(common.status, common.message)
-        return replace(outcome, bad_input=True) if common.bad_input and outcome.status == "failed" else outcome
+        return replace(outcome, bad_input=True) if common.bad_input and outcome.status == Status.FAILED else outcome
 
     def _deliver(self, outcome: Outcome) -> None:
         self.result, self.news = replace(outcome, sequence=self.sequence, absent=self.plan.layout.absent), True
@@ -399,11 +402,13 @@ class Synchroniser:
         """The block turns what a user's code raises into a status, except for an exit or a lack of memory."""
         who = name_agents(self.plan.layout.agents)
         if isinstance(error, InputError):
-            return ending("failed", f"{who}: {error}", bad_input=True)
+            return ending(Status.FAILED, f"{who}: {error}", bad_input=True)
         if isinstance(error, MemoryError) or not isinstance(error, Exception):
-            return ending("failed", f"{who} raised {error!r:.300}")
+            return ending(Status.FAILED, f"{who} raised {error!r:.300}")
         self.bug = error
-        return ending("failed", f"a bug in proxmesh ended the node of {who}, which has the traceback: {error!r:.300}")
+        return ending(
+            Status.FAILED, f"a bug in proxmesh ended the node of {who}, which has the traceback: {error!r:.300}"
+        )
 
     def _header(self, peer: Neighbour) -> Header:
         return Header(self._token, self._first, self.incarnation, self.epoch, peer.incarnation, self.sequence)
@@ -563,11 +568,11 @@ class Synchroniser:
                 f"{self._silence(missing[0]):.0f} s, which is past stall_timeout; mend the process or the link, and "
                 "start every process again with the same --out to resume"
             )
-            self.end(ending("stalled", "; ".join(filter(None, (message, self.version_clash)))))
+            self.end(ending(Status.STALLED, "; ".join(filter(None, (message, self.version_clash)))))
 
     def _check_done(self) -> None:
         if self.ending and self.last and not self._concluding:
-            if self.ending.solution is None and (self.plan.standing or self.ending.status == "time_limit"):
+            if self.ending.solution is None and (self.plan.standing or self.ending.status == Status.TIME_LIMIT):
                 self.done = True  # No neighbour needs anything of this node's to come to the same end.
                 return
             # An answer is worth the whole grace: a neighbour that has just crashed may come back for it.
@@ -578,4 +583,4 @@ class Synchroniser:
 
 def _too_large(first: int, size: int) -> Outcome:
     reason = f"a message to agent {first} would have {size:,} bytes, and the limit is {MOST_BYTES:,}"
-    return ending("failed", f"{reason}; use fewer unknowns or smaller blocks", bad_input=True)
+    return ending(Status.FAILED, f"{reason}; use fewer unknowns or smaller blocks", bad_input=True)

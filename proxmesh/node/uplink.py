@@ -16,10 +16,10 @@ from proxmesh.protocol.messages import (
     Hello,
     Logged,
     Message,
+    NodeState,
     Plan,
     Refusal,
     Solved,
-    Status,
     Unregistered,
     Wait,
     encode,
@@ -37,7 +37,7 @@ _FIRST_REDIAL_SECONDS = 0.7
 class Uplink:
     """Says hello until there is a plan, then reports. Logs are kept until they are acknowledged."""
 
-    def __init__(self, hello: Callable[[], Hello], status: Callable[[], Status], now: float) -> None:
+    def __init__(self, hello: Callable[[], Hello], status: Callable[[], NodeState], now: float) -> None:
         self._hello, self._status = hello, status
         self.now = self.heard = now
         self.outgoing: list[bytes] = []

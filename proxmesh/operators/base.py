@@ -1,7 +1,7 @@
 """What the method needs of an agent's operator T_i."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from functools import lru_cache
 from math import prod
 from types import MappingProxyType
@@ -89,6 +89,17 @@ class Report(NamedTuple):
     """Further tables by name, as private as the decisions."""
 
 
+class Evaluation(NamedTuple):
+    """A model as its user wrote it, at the values that a solve returns."""
+
+    objective: float
+    """To be minimised. Here and below, NaN if it is not known."""
+    violation: float
+    """The most by which a constraint is missed."""
+    coarse_violation: float
+    """The same, without the misses that are next to rounding in the constraint's own two sides."""
+
+
 class Operator(ABC):
     """A maximal monotone operator on z = (shared variables, multipliers of inequalities, multipliers of equalities)."""
 
@@ -121,8 +132,12 @@ class Operator(ABC):
     def prox(self, point: Array, penalty: Penalty, accuracy: Accuracy, previous: Array) -> Prox:
         """Solve 0 in T(z) + S (z - point) to `accuracy`, warm-started from `previous`, the agent's last z.
 
-        The arguments are not changed or kept. Besides the rounds, the stopping test calls this with points and steps
-        up to twelve orders of magnitude off, so caches must survive such a call. Raises ProxError when it fails.
+        The arguments are not changed or kept. Raises ProxError when it fails.
+
+        In the rounds, the entries of S stay within 1e-60 and 1e60. A few *probes* ask for exact steps besides: with
+        entries of S anywhere from 1e-300 to 1e300, and, where there seems to be no solution, from points up to 1e30
+        times as far out as the iterates. A probe that raises only proves nothing, so it is better to raise than to
+        return a wrong step. Caches must survive such calls.
         """
 
     def objective(self, step: Prox) -> float | None:
@@ -132,6 +147,10 @@ class Operator(ABC):
     def coupling(self, step: Prox) -> Array:
         """This agent's term h_i of the coupled constraints at the step, inequalities first."""
         return np.zeros(self.inequalities + self.equalities)
+
+    def coupling_sizes(self, step: Prox) -> Array | float:
+        """The size of the numbers that each entry of `coupling` adds up, in which they may cancel. Zero if unknown."""
+        return 0.0
 
     def decisions(self, step: Prox) -> Decisions | None:
         """The private decisions behind the step."""
@@ -149,9 +168,14 @@ class Operator(ABC):
         """Called once with the last step, so it is also where a model stores its answer.
 
         `sums` holds the totals of `final_sums`, and the result's "objective" if it has one. It is empty if the agents
-        did not end together. "converged", "infeasible" or "unbounded" is 1 if that is the status.
+        did not end together. "converged", "inaccurate", "infeasible", "unbounded" or "failed" is 1 if that is the
+        status. "unattained" is 1 beside "unbounded" if the cost falls for ever towards a finite value.
         """
         return Report()
+
+    def as_reported(self, z: Array) -> Array:
+        """z as the result has it, for agents that are matched by position and work on other coordinates."""
+        return z
 
     def display(self, step: Prox, sums: Mapping[str, float]) -> Sequence[Exhibit]:
         """The charts and quantities that show the answer. It is called after `final_report`, with the same arguments.
@@ -181,6 +205,17 @@ class Operator(ABC):
         A sum of such costs that is bounded below has a minimiser (Frank and Wolfe), so no slope can fade for ever.
         """
         return False
+
+    def constraint_gains(self) -> Array | float:
+        """For each shared variable, by how much a constraint of the user's is missed for each unit of disagreement."""
+        return 1.0
+
+    def evaluate_whole_model(self, operators: Sequence["Operator"], steps: Sequence[Prox]) -> Evaluation | None:
+        """If `operators` are all the parts of the central model that this one is a part of: that model at the steps."""
+        return None
+
+    def withdraw_answer(self, sums: Mapping[str, float]) -> None:  # noqa: B027
+        """Called in place of `final_report` if a solve ends "infeasible", "unbounded" or "failed" before any step."""
 
     def inherit(self, *parts: "Operator") -> Self:
         """Take over the `common_data` and `status_advice` of the operators that this one is made of."""
@@ -212,6 +247,10 @@ class Operator(ABC):
         Agents that hold different values of one parameter would all get the same from `read_parameters`.
         """
         return {}
+
+    def outdated_parameters(self) -> Set[tuple[int, str]]:
+        """The keys of `parameter_values` whose parameters have had other values set since."""
+        return set()
 
     def aligned(self, names: Sequence[str] | None, labels: Sequence[str]) -> "Operator":
         """This operator on agent 0's coordinates `names`, given the labels of all the agents. Idempotent."""

@@ -6,10 +6,11 @@ import numpy as np
 
 from proxmesh.method.reports import Outcome
 from proxmesh.method.settings import Settings
+from proxmesh.method.status import Status
 from proxmesh.operators.display import Exhibits
 from proxmesh.records.text import name_agents
 
-RESUMABLE = ("stalled", "stopped")
+RESUMABLE = (Status.STALLED, Status.STOPPED)
 """After these a run keeps its state, and the same commands take it up again."""
 
 SILENT_SECONDS = 3.0
@@ -30,13 +31,13 @@ def loss_seconds(settings: Settings) -> float:
     return max(settings.loss_timeout, _SHORTEST_LOSS_SECONDS)
 
 
-def ending(status: str, message: str, agents: range = range(0), bad_input: bool = False) -> Outcome:
+def ending(status: Status, message: str, agents: range = range(0), bad_input: bool = False) -> Outcome:
     """An outcome without values."""
     return Outcome(status, message, 0, agents, np.empty((len(agents), 0)), [], bad_input=bad_input)
 
 
 def out_of_time(agents: range, seconds: float) -> Outcome:
-    return ending("time_limit", f"{name_agents(agents)} reached the time limit of {seconds:g} s")
+    return ending(Status.TIME_LIMIT, f"{name_agents(agents)} reached the time limit of {seconds:g} s")
 
 
 def without_decisions(outcome: Outcome) -> Outcome:
@@ -59,7 +60,7 @@ def public(outcome: Outcome) -> Outcome:
 def adopt(common: Outcome, own: Outcome) -> Outcome:
     """`own` under the verdict that the run ended with."""
     if own.agents and own.agents.start in common.absent:
-        bare = ending("stopped", f"the others ended as {common.status}", own.agents)
+        bare = ending(Status.STOPPED, f"the others ended as {common.status}", own.agents)
         return replace(bare, rounds=own.rounds, absent=common.absent)
     if common.solution is None:
         return replace(own, status=common.status, message=common.message, bad_input=common.bad_input)
@@ -67,7 +68,7 @@ def adopt(common: Outcome, own: Outcome) -> Outcome:
         return own
     if common.declarations is not None:
         message = f"{name_agents(own.agents)} missed the round in which the others ended as {common.status}"
-        return replace(own, status="stopped", message=message, solution=None, objective=None)
+        return replace(own, status=Status.STOPPED, message=message, solution=None, objective=None)
     # These agents' own values are from before a crash, so only the common solution deserves the status.
     message = f"{common.message}; {name_agents(own.agents)} missed the last round, so any private decisions are lost"
     return replace(common, message=message, agents=own.agents, z=np.tile(common.solution, (len(own.agents), 1)))

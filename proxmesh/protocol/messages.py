@@ -132,7 +132,7 @@ class Hello(NamedTuple):
             raise ValueError("inconsistent declarations")
 
 
-class Status(NamedTuple):
+class NodeState(NamedTuple):
     state: str
     round: Count
     waiting_for: list[range]
@@ -324,7 +324,7 @@ class Probe(NamedTuple):
 
 
 Between = Update | Heartbeat | Goodbye
-Upward = Hello | Status | Logged | Finished | Query | Echo | Solved
+Upward = Hello | NodeState | Logged | Finished | Query | Echo | Solved
 Downward = Wait | Plan | Ack | Unregistered | Echo | Refusal | Stop | Overview
 Admission = Join | ProblemFile | Revoked
 Membership = Proposal | Probe

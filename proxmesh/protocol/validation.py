@@ -4,7 +4,7 @@ import numpy as np
 
 from proxmesh.files.packing import COUNT_LIMIT, MOST_AGENTS
 from proxmesh.method.layout import Layout
-from proxmesh.method.reports import CHECK_COLUMNS, ROUND_COLUMNS, STATUSES, Log, Outcome
+from proxmesh.method.reports import CHECK_COLUMNS, ROUND_COLUMNS, Log, Outcome
 
 
 def _require(holds: object, what: str) -> None:
@@ -13,7 +13,7 @@ def _require(holds: object, what: str) -> None:
 
 
 def check_outcome(outcome: Outcome) -> None:
-    _require(outcome.status in STATUSES and 0 <= outcome.rounds < COUNT_LIMIT, "outcome")
+    _require(0 <= outcome.rounds < COUNT_LIMIT, "outcome")
     if outcome.held is None:
         _require(outcome.z.ndim == 2 and len(outcome.z) == len(outcome.agents), "outcome")
     else:

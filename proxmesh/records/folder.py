@@ -12,6 +12,7 @@ from typing import Any
 
 from proxmesh.errors import InputError
 from proxmesh.files.atomic import Content, replace_together
+from proxmesh.method.status import Status
 
 FORMAT = 1
 """The version of every file named here. result.json and run.json state it, and the CSV files go by theirs."""
@@ -32,7 +33,7 @@ _SIGNED = "proxmesh report, format"
 SIGNATURE = f"{_SIGNED} {FORMAT}"
 """In the metadata of the report and its figures."""
 
-_CUT_SHORT = ("stopped", "stalled", "failed")
+_CUT_SHORT = (Status.STOPPED, Status.STALLED, Status.FAILED)
 """A run that ends with any other status is finished."""
 
 _BEGINNINGS = {

@@ -16,6 +16,7 @@ from proxmesh.errors import InputError
 from proxmesh.files.atomic import write_atomic
 from proxmesh.method.reports import Log
 from proxmesh.method.settings import Settings
+from proxmesh.method.status import Status
 from proxmesh.operators.penalty import Array
 from proxmesh.records import folder
 from proxmesh.records.log_writer import LogWriter
@@ -114,7 +115,7 @@ class Recorder:
 
     def finish(self, result: Result) -> Result:
         """Store the run's last result, and let go of the folder."""
-        together, self.finished = result.status in ("converged", "max_rounds"), True
+        together, self.finished = result.status in (Status.CONVERGED, Status.INACCURATE, Status.MAX_ROUNDS), True
         self.roster.finish([agent.id for agent in result.agents], result.rounds if together else None)
         result = self.store(result)
         if self._out is not None and result.folder == self._out and not self.solves.rows:
@@ -125,7 +126,7 @@ class Recorder:
     def store(self, result: Result) -> Result:
         """Store the rest of a solve, and give the result back with its history."""
         self.result = result = replace(result, _history=self._log_writer.history, _values=self._log_writer.values)
-        if result.status in ("converged", "max_rounds", "time_limit"):
+        if result.status in (Status.CONVERGED, Status.INACCURATE, Status.MAX_ROUNDS, Status.TIME_LIMIT):
             self.answer = result
         self._describe_at = float("inf")  # The last run.json is stored with the result.
         log_error = self._flush()

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from proxmesh.errors import InputError
 from proxmesh.files.wording import suggest
 from proxmesh.method.reports import Outcome
+from proxmesh.method.status import Status
 from proxmesh.operators.base import Decisions
 from proxmesh.operators.penalty import Array
 from proxmesh.records import folder
@@ -22,17 +23,6 @@ from proxmesh.records.charts import Display, join_exhibits
 from proxmesh.records.log_table import HISTORY_COLUMNS, LogTable
 from proxmesh.records.solution import Agent, join
 from proxmesh.records.text import csv_text, json_numbers, name_agents, number
-
-_MOST_TELLING_FIRST = (
-    "failed",
-    "infeasible",
-    "unbounded",
-    "stalled",
-    "stopped",
-    "time_limit",
-    "max_rounds",
-    "converged",
-)
 
 
 @dataclass(eq=False, repr=False)
@@ -77,17 +67,17 @@ class Result:
     def from_outcomes(cls, outcomes: Sequence[Outcome], seconds: float) -> "Result":
         """Join the outcomes of distinct blocks. A lone block's solution is the mean of its own z."""
         if not outcomes:
-            return cls("stopped", "the run ended before any agent reported", 0, seconds)
+            return cls(Status.STOPPED.value, "the run ended before any agent reported", 0, seconds)
         ordered = sorted(outcomes, key=lambda outcome: outcome.agents.start)
         statuses = [_status(outcome) for outcome in ordered]
-        status = min(statuses, key=_MOST_TELLING_FIRST.index)
+        status = min(statuses, key=list(Status).index)
         telling = max(
             (outcome for outcome, own in zip(ordered, statuses, strict=True) if own == status),
             key=lambda outcome: (outcome.bad_input, outcome.solution is not None),
         )
         joined, tables = join(ordered, telling), {name for outcome in ordered for name in outcome.tables}
         return cls(
-            status=status,
+            status=str(status),
             message=explain(telling) if status == telling.status else "the agents did not confirm convergence together",
             rounds=int(max(outcome.rounds for outcome in ordered)),
             seconds=seconds,
@@ -130,7 +120,7 @@ class Result:
 
     @property
     def exit_status(self) -> int:
-        return 2 if self.bad_input or self.save_error else 0 if self.status == "converged" else 1
+        return 2 if self.bad_input or self.save_error else 0 if self.status == Status.CONVERGED else 1
 
     @cached_property
     def history(self) -> dict[str, NDArray[Any]]:
@@ -193,7 +183,7 @@ class Result:
         if self.solution is not None:
             shown = f"[{', '.join(map(number, self.solution[:6]))}{', ...' if len(self.solution) > 6 else ''}]"
         objective = "" if self.objective is None else f"objective={number(self.objective)}, "
-        reason = "" if self.status == "converged" else f", message={self.message!r}"
+        reason = "" if self.status == Status.CONVERGED else f", message={self.message!r}"
         reason += f", absent={self.absent}" if self.absent else ""
         return f"Result(status={self.status!r}, rounds={self.rounds}, {objective}solution={shown}{reason})"
 
@@ -203,5 +193,5 @@ def explain(outcome: Outcome) -> str:
     return outcome.message + (f"; without {name_agents(outcome.absent)}" if outcome.absent else "")
 
 
-def _status(outcome: Outcome) -> str:
-    return "stopped" if outcome.status == "converged" and outcome.solution is None else outcome.status
+def _status(outcome: Outcome) -> Status:
+    return Status.STOPPED if outcome.status == Status.CONVERGED and outcome.solution is None else outcome.status

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import islice
 from math import prod
 
+from proxmesh.method.status import Status
 from proxmesh.operators.penalty import Array
 from proxmesh.records.charts import Display
 from proxmesh.records.folder import DECISIONS, RESULT, TABLES, UNFINISHED
@@ -16,7 +17,7 @@ _MOST_OF_AN_ARRAY = 6
 
 def worth_showing(result: Result) -> bool:
     """Where a problem has no answer the iterates run away, and could only be mistaken for one."""
-    return result.status not in ("failed", "infeasible", "unbounded")
+    return result.status not in (Status.FAILED, Status.INFEASIBLE, Status.UNBOUNDED)
 
 
 def summary(result: Result) -> str:
@@ -25,17 +26,17 @@ def summary(result: Result) -> str:
     totals = [("objective", result.objective, 10), ("constraint violation", result.constraint_violation, 2)]
     lines += [f"{name}: {number(value, digits)}" for name, value, digits in totals if value is not None]
     if result.display.quantities and worth_showing(result):
-        lines.append("answer:" if result.status == "converged" else "last iterate (not converged):")
+        lines.append("answer:" if result.status == Status.CONVERGED else "last iterate (not converged):")
         lines += _displayed(result.display)
     elif result.solution is not None and len(result.solution) and worth_showing(result):
-        lines.append("solution:" if result.status == "converged" else "last iterate (not converged):")
+        lines.append("solution:" if result.status == Status.CONVERGED else "last iterate (not converged):")
         lines += _entries(result, result.solution)
     return "\n".join(lines + _locations(result))
 
 
 def brief(result: Result) -> str | None:
     """One line, for a solve among many that went well and whose model has figures of its own."""
-    if result.status != "converged" or not result.display.quantities or result.save_error:
+    if result.status != Status.CONVERGED or not result.display.quantities or result.save_error:
         return None
     without = f" without {name_agents(result.absent)}" if result.absent else ""
     figures = (f"{name} {amount(value)} {unit}".rstrip() for name, value, unit in result.display.quantities)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from proxmesh.method.status import Status
 from proxmesh.operators.penalty import Array
 from proxmesh.records.roster import NodeStatus
 from proxmesh.records.solves import SolveRow
@@ -24,7 +25,7 @@ _LARGEST = 1e150
 def solves(rows: Sequence[SolveRow]) -> "Figure":
     figure, panels = new_figure(1, 3, height=2.8)
     numbers = np.array([row["sequence"] for row in rows])
-    unsettled = np.array([row["status"] != "converged" for row in rows])
+    unsettled = np.array([row["status"] != Status.CONVERGED for row in rows])
     short = np.array([bool(row["absent"]) for row in rows]) & ~unsettled
     columns = {
         "Time (s)": [row["seconds"] for row in rows],

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from proxmesh.dashboard.answer_view import view_answer
+from proxmesh.method.status import Status
 from proxmesh.records.folder import DECISIONS, RESULT, RUN, TABLES
 from proxmesh.records.roster import NodeStatus
 from proxmesh.records.solves import SolveRow
@@ -48,7 +49,7 @@ def sections(run: SavedRun) -> list[Section]:
 
 def _answer(run: SavedRun) -> Section:
     result = run.result
-    if result.status in ("infeasible", "unbounded"):
+    if result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
         return Section("answer", "Answer", [f"The problem is {result.status}, so it has no answer and no objective."])
     view = view_answer(result, run.logs.labels if run.logs else None)
     if result.solution is None or view is None:
@@ -56,7 +57,7 @@ def _answer(run: SavedRun) -> Section:
     shown = result.solution[:MOST_ROWS]
     table: list[Sequence[str]] = [("name", "value")]
     table += zip(coordinate_names(result.names, len(shown)), (number(value, 9) for value in shown), strict=True)
-    sentences = [] if result.status == "converged" else ["This is the last iterate. The run did not converge."]
+    sentences = [] if result.status == Status.CONVERGED else ["This is the last iterate. The run did not converge."]
     if result.agents and (run.logs is None or len(result.agents) + len(result.absent) < run.logs.agents):
         sentences.append(f"It comes from {name_agents(sorted(agent.id for agent in result.agents))}.")
     if len(shown) < len(result.solution):

@@ -7,12 +7,12 @@ from functools import cached_property, partial
 from textwrap import shorten
 from typing import TYPE_CHECKING, Any
 
-from proxmesh.errors import InputError, LocallyInfeasibleError, LocallyUnboundedError
+from proxmesh.errors import InputError
 from proxmesh.files.wording import listing
-from proxmesh.operators.base import Operator, Prox, Report
+from proxmesh.operators.base import Evaluation, Operator, Prox, Report
 from proxmesh.operators.forms.cvx.leaves import Handle
 from proxmesh.operators.forms.cvx.operator import CvxpyOperator, LocalModel
-from proxmesh.operators.penalty import Accuracy, Array, Penalty
+from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.qp.libraries import library
 from proxmesh.splitting.description import describe_links, describe_names, numbers, shortened
 from proxmesh.splitting.naming import NamedBlock, subscript
@@ -50,7 +50,7 @@ def split(problem: Any, owners: Any) -> "SplitAgents":
     sign, central = -1 if isinstance(problem.objective, cp.Maximize) else 1, Handle(problem)
     again = partial(_cut_again, problem, given, cut.digest) if cut.canonical.fixed else None
     operators = [
-        SplitOperator(part, agent, again and partial(again, agent, part.model), central, sign, cut.digest)
+        SplitOperator(part, agent, again and partial(again, agent, part.model), central, sign, cut)
         for agent, part in enumerate(parts)
     ]
     return SplitAgents(operators, given.labels, cut.groups, cut.canonical.sources)
@@ -85,27 +85,37 @@ class SplitOperator(CvxpyOperator):
     """One agent's part of a central problem, in which it leaves its part of the answer."""
 
     def __init__(
-        self, part: "Part", agent: int, again: Callable[[], LocalModel] | None, central: Handle, sign: int, digest: str
+        self, part: "Part", agent: int, again: Callable[[], LocalModel] | None, central: Handle, sign: int, cut: "Cut"
     ) -> None:
         super().__init__(part.model, again, agent)
         self.declare(part.declarations)
-        self._common, self._central, self._digest, self.objective_sign = part.common, central, digest, sign
+        self._common, self._constants, self._central = part.common, part.constants, central
+        self._digest, self._count, self.objective_sign = cut.digest, cut.count, sign
 
     @property
     def common_data(self) -> Mapping[str, Any]:  # type: ignore[override]
         stated: dict[str, Any] = {"the split of the central model (its shared names and their holders)": self._digest}
+        stated |= self._constants
         if self._common:
             with suppress(InputError):  # `aligned` reports a missing value, at a point where the agent gets named.
                 vector = self.vector()
                 stated |= {name: vector[slots] for name, slots in self._common.items()}
         return stated
 
-    def prox(self, point: Array, penalty: Penalty, accuracy: Accuracy, previous: Array) -> Prox:
-        try:
-            return self.operator.prox(point, penalty, accuracy, previous)
-        except (LocallyInfeasibleError, LocallyUnboundedError) as error:  # The run ends without a report.
-            self._conclude_without_answer("infeasible" if isinstance(error, LocallyInfeasibleError) else "unbounded")
-            raise
+    def constraint_gains(self) -> Array:
+        """A row that joins a few agents is met on its host's copies of their variables, and not on their own values."""
+        return self.operator.gains()
+
+    def evaluate_whole_model(self, operators: Sequence[Operator], steps: Sequence[Prox]) -> Evaluation | None:
+        from proxmesh.splitting.evaluation import evaluate
+
+        parts = [one for one in operators if isinstance(one, SplitOperator) and one._central is self._central]
+        whole = len(operators) == len({one._writer for one in parts}) == self._count
+        if not whole or (problem := self._central.get()) is None or any(one.outdated_parameters() for one in parts):
+            return None
+        for part, step in zip(parts, steps, strict=True):
+            part.set_values(step)
+        return evaluate(problem, self.objective_sign)
 
     def curvature(self, z: Array) -> Array | None:
         """With None the method would probe. A piece of a norm or a mean has no scale of its own, which misleads it."""
@@ -125,8 +135,12 @@ class SplitOperator(CvxpyOperator):
         if (problem := self._central.get()) is not None:
             problem._value, problem._status = value, status
 
-    def _conclude_without_answer(self, status: str) -> None:
-        self._conclude(self.objective_sign * _COST_WITHOUT_ANSWER[status], status)
+    def withdraw_answer(self, sums: Mapping[str, float]) -> None:
+        """A cost that only levels off has no value to give."""
+        super().withdraw_answer(sums)
+        status = next((status for status in _COST_WITHOUT_ANSWER if sums.get(status)), None)
+        known = status and not sums.get("unattained")
+        self._conclude(self.objective_sign * _COST_WITHOUT_ANSWER[status] if status and known else None, status)
 
     @cached_property
     def summary(self) -> str:  # type: ignore[override]
@@ -137,10 +151,10 @@ class SplitOperator(CvxpyOperator):
         return "; ".join(clauses + ([f"needs parameters {listing(needed)}"] if needed else []))
 
     def final_report(self, step: Prox, sums: Mapping[str, float]) -> Report:
-        self._conclude(sums.get("objective"), "optimal" if sums.get("converged") else "user_limit")
-        for status in _COST_WITHOUT_ANSWER:
-            if sums.get(status):
-                self._conclude_without_answer(status)
+        status = (
+            "optimal" if sums.get("converged") else "optimal_inaccurate" if sums.get("inaccurate") else "user_limit"
+        )
+        self._conclude(sums.get("objective"), status)
         return super().final_report(step, sums)
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from proxmesh.method.opening.agreement import Digest
 from proxmesh.operators.arrays import Indices
 from proxmesh.operators.base import Declaration
 from proxmesh.operators.forms.cvx.canonical import NOBODY, Canonical
@@ -26,6 +27,7 @@ from proxmesh.operators.forms.cvx.standard import (
     chosen,
     joined,
 )
+from proxmesh.splitting.constants import common_constants
 from proxmesh.splitting.hosting import Placement
 from proxmesh.splitting.naming import NamedBlock, Provenance, grouped
 from proxmesh.splitting.owners import Owners
@@ -39,6 +41,8 @@ class Part(NamedTuple):
     declarations: list[Declaration]
     common: dict[str, Indices]
     """The slots of parameters in terms that several agents each take a share of, by what to call them."""
+    constants: dict[str, Digest]
+    """Of the constants that all sites must have alike."""
 
 
 def compile_central(problem: Any, owners: Owners, lower: bool) -> Compiled:
@@ -55,7 +59,7 @@ def compile_central(problem: Any, owners: Owners, lower: bool) -> Compiled:
 
 class Cut:
     def __init__(self, problem: Any, compiled: Compiled, owners: Owners) -> None:
-        self._compiled, self._owners, self.canonical = compiled, owners, compiled.canonical
+        self._compiled, self._owners, self.canonical, self.count = compiled, owners, compiled.canonical, owners.count
         home, form = self._resolved(problem.variables())
         self._placement = placement = Placement(compiled, form, home, owners)
         self._form, duals = placement.rewriting.finished(compiled.duals)
@@ -69,6 +73,7 @@ class Cut:
             repr([(one.name, one.agents.tolist()) for one in self.groups]).encode(), digest_size=8
         ).hexdigest()
         """Of the names and their holders, on which nodes that each split the model must agree."""
+        self._constants = common_constants(placement, self._form, compiled.canonical, self._bearers(), self.count)
         values = compiled.values
         which, agents = self._bearers().expand(
             np.where(values.origin >= 0, values.origin, values.origin.max(initial=0))
@@ -249,7 +254,7 @@ class Cut:
             np.append(np.where(summed, rows, NOBODY), np.full(len(shared), NOBODY)),
         )
         declarations = [Declaration(group.name, group.shape, group.kind) for group in groups]
-        return Part(model, declarations, self._common_slots(slots, places))
+        return Part(model, declarations, self._common_slots(slots, places), self._constants[agent])
 
     def _common_slots(self, slots: Indices, places: Indices) -> dict[str, Indices]:
         if not len(self._common):

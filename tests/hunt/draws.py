@@ -14,6 +14,7 @@ WIDEST_UNIT = 8
 """Units range from ten to the minus to ten to the plus this."""
 ALLOWED = {"objective": 1e-4, "violation": 1e-4, "solution": 1e-3}
 """Errors in natural units, relative to the right value or to one if that is larger."""
+NO_VERDICT = ("inaccurate", "max_rounds", "failed")
 
 
 class Case(NamedTuple):
@@ -21,6 +22,8 @@ class Case(NamedTuple):
     status: str = "converged"
     errors: Callable[[pm.Result], dict[str, float]] | None = None
     """The errors of a converged result, by the keys of ALLOWED."""
+    spoil: Callable[[bool], None] | None = None
+    """Sets a parameter to a wild value, or back. Other cases get a wild operator."""
 
 
 def relative(found, right):
@@ -30,8 +33,8 @@ def relative(found, right):
 class Draw:
     """The random choices of one problem. `cost` is its unit of cost."""
 
-    def __init__(self, seed, named):
-        self.chance, self.named = np.random.default_rng(seed), named
+    def __init__(self, seed, named, change):
+        self.chance, self.named, self.change, self.shared = np.random.default_rng(seed), named, change, None
         self.count = self.pick(2, 2, 3, 3, 3, 4, 5)
         self.graph = self.pick("path", "ring", "star", "complete")
         if self.pick(True, False) and named:
@@ -63,7 +66,8 @@ class Draw:
         return self.pick(np.inf, self.power(3, 12), self.power(12, 30))
 
     def variables(self, size, alike=False, everywhere=False):
-        return Variables(self, size, alike, everywhere or not self.named)
+        self.shared = Variables(self, size, alike, everywhere or not self.named)
+        return self.shared
 
 
 class Variables:
@@ -119,8 +123,8 @@ def private_values(result):
 
 
 def mistake(case, result):
-    """What is false about a result's verdict, or None. Running out of rounds and failing claim nothing."""
-    if result.status in ("max_rounds", "failed"):
+    """What is false about a result's verdict, or None. Some statuses claim nothing."""
+    if result.status in NO_VERDICT:
         return None
     if result.status != case.status:
         return f"{result.status}, not {case.status}"

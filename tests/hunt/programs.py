@@ -47,7 +47,9 @@ def _rows(draw, count, allowed, x):
         A[1], equal[1] = -2 * A[0], True
     slack = np.array([draw.pick(0, 0, 0, 1, min(draw.far(), 1e30)) for _ in A]) * ~equal
     prices = np.where(equal, draw.normal(count), draw.positive(count) * (slack == 0)) * draw.some(0.85, count)
-    return Rows(A, A @ x + slack, equal, prices)
+    stated, noise = draw.change.rows(count), draw.change.noisy(A) * allowed
+    prices = np.pad(prices, (0, len(stated) - count))
+    return Rows(noise[stated], draw.change.noisy(A @ x + slack)[stated], equal[stated], prices)
 
 
 def _bounds(draw, x):
@@ -68,6 +70,7 @@ def _hessian(draw, allowed, curved):
 
 
 def _cost(draw, P, q, units):
+    P = P + (draw.change.weight() or 0) * np.eye(len(P))
     return pm.Quadratic(draw.cost * P / np.outer(units, units), draw.cost * q / units)
 
 
@@ -224,7 +227,7 @@ def two_stages(draw):
     objective, agents = sum(x @ (P @ x / 2 + q) for x, P, q, *_ in parts), []
     for (_, P, q, lower, upper, rows), tilt, held in zip(parts, v.dealt(total), v.held, strict=True):
         units = np.r_[v.units[held], draw.units(2)]
-        below, equal = (pair if len(pair[1]) else (None, None) for pair in rows.pairs(units, draw.units(2)))
+        below, equal = (pair if len(pair[1]) else (None, None) for pair in rows.pairs(units, draw.units(len(rows.b))))
         cost = draw.cost * P / np.outer(units, units), draw.cost * np.r_[tilt[held], q[-2:]] / units
         agents.append(pm.QuadraticProgram(*cost, 0, lower * units, upper * units, *below, *equal, range(len(held))))
     return Case(v.linked(agents), errors=v.errors(objective))

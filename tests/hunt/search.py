@@ -5,8 +5,8 @@ import warnings
 from typing import NamedTuple
 
 import proxmesh as pm
-from tests.hunt import programs, terms, utilities
-from tests.hunt.draws import Draw, mistake
+from tests.hunt import changes, models, programs, terms, utilities
+from tests.hunt.draws import NO_VERDICT, Draw, mistake
 
 ROUNDS = 1500
 SHARES = {
@@ -42,11 +42,31 @@ SHARES = {
 }
 """How many of each hundred seeds a family gets. The dearer ones get fewer."""
 FAMILIES = [family for family, share in SHARES.items() for _ in range(share)]
+BY_ROWS = [programs.lp_by_rows, programs.qp_by_rows, programs.coupled_rows, programs.by_columns, programs.two_stages]
+MODELS = [models.survey, models.schedule, models.feeder, models.balances]
+IMMOVABLE = [
+    programs.by_columns,
+    programs.short_supply,
+    programs.arbitrage,
+    terms.long_slopes,
+    utilities.network_utility,
+]
+IMMOVABLE += [utilities.entropy, utilities.cvxpy_utility, utilities.fisher_market]
+"""They share no variable, or their first steps are so short that `changes.Moved` itself would round them away."""
+CHANGED = {
+    "origin": [*(family for family in SHARES if family not in IMMOVABLE), *5 * MODELS],
+    "noise": BY_ROWS + MODELS,
+    "repeated row": BY_ROWS + MODELS[1:],
+    "slight term": [*BY_ROWS, programs.infeasible_rows, *MODELS],
+    "wild solve": [*SHARES, *5 * MODELS],
+}
+"""The families that each kind of change is made to."""
 
 
 class Finding(NamedTuple):
     seed: int
     family: str
+    change: str | None
     status: str
     rounds: int
     seconds: float
@@ -55,17 +75,25 @@ class Finding(NamedTuple):
 
     @property
     def undecided(self):
-        return self.status in ("max_rounds", "failed")
+        return self.status in NO_VERDICT
 
 
-def family_of(seed):
-    return FAMILIES[seed % len(FAMILIES)]
+def choices(seed, changed):
+    """The family, and the kind of change if any. Two in five changes move the origin."""
+    if not changed:
+        return FAMILIES[seed % len(FAMILIES)], None
+    turn, place = divmod(seed, 10)
+    kind = changes.KINDS[[0, 1, 4, 0, 2, 0, 3, 1, 0, 4][place]]
+    return CHANGED[kind][(4 * turn + place) % len(CHANGED[kind])], kind
 
 
-def problem(seed):
+def problem(seed, family=None, kind=None):
     """The seed's draw and case. Every third has named variables."""
-    draw = Draw(seed, named=seed % 3 == 0)
-    return draw, family_of(seed)(draw)
+    draw = Draw(seed, seed % 3 == 0, changes.Change(seed, kind))
+    case = (family or choices(seed, False)[0])(draw)
+    if kind == "origin" and draw.shared:
+        case = changes.moved(case, draw.shared, draw.change.origin(draw.shared.size))
+    return draw, case
 
 
 def outline(agents):
@@ -73,16 +101,32 @@ def outline(agents):
     return tuple((one.size, one.inequalities, one.equalities, tuple(one.declarations or ())) for one in agents)
 
 
-def examine(seed, after=None, **solver):
-    """With `after`, the solve starts warm from the problem of that seed, and on its graph."""
-    began = time.process_time()
+def examine(seed, family=None, kind=None, after=None, **solver):
+    """`after` is the seed and the family of a problem from which the solve starts warm, on that problem's graph."""
+    began, family = time.process_time(), family or choices(seed, False)[0]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # A name that one agent holds alone is meant.
-        draw, case = problem(seed if after is None else after)
-        standing = pm.Solver(case.agents, draw.graph, **{"max_rounds": ROUNDS} | solver)
+        draw, case = problem(seed, family, kind)
+        first, earlier = problem(*after) if after else (draw, case)
+        standing = pm.Solver(earlier.agents, first.graph, **{"max_rounds": ROUNDS} | solver)
         result = standing.solve()
-        if after is not None:
-            _, case = problem(seed)
+        if kind == "wild solve":
+            _solve_with_a_wild_reading(standing, case)
+        if after or kind == "wild solve":
             result = standing.solve(case.agents)
-    seconds, family = time.process_time() - began, family_of(seed).__name__
-    return Finding(seed, family, result.status, result.rounds, seconds, mistake(case, result), result.message)
+    seconds = time.process_time() - began
+    return Finding(
+        seed, family.__name__, kind, result.status, result.rounds, seconds, mistake(case, result), result.message
+    )
+
+
+def _solve_with_a_wild_reading(standing, case):
+    def enough(info):
+        return info.round >= 100
+
+    if case.spoil is None:
+        standing.solve(changes.with_a_wild_reading(case.agents), callback=enough)
+        return
+    case.spoil(True)
+    standing.solve(callback=enough)
+    case.spoil(False)

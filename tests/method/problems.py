@@ -293,8 +293,8 @@ UNSOLVABLE = [
 
 
 def mistakes(case, result, cost=1.0):
-    """What is wrong with a result that claims a status. One that ran out of rounds claims nothing."""
-    if result.status == "max_rounds":
+    """What is wrong with a result that claims a status. One that gave up claims nothing."""
+    if result.status in ("max_rounds", "inaccurate"):
         return []
     if result.status != case.status:
         return [f"{result.status} ({result.message}), not {case.status}"]

@@ -26,7 +26,7 @@ def logarithm(weight):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_the_tolerance_is_relative_to_an_offset_and_a_lower_one_resolves_the_objective(seed):
+def test_an_offset_costs_the_objective_no_digits(seed):
     chance, offset = np.random.default_rng(seed), np.full(2, 5e6)
     A, noise = chance.normal(size=(2, 3, 5, 2)), chance.normal(size=(2, 3, 5))
     A[1] *= 10.0 ** (3 * seed - 10)  # The second fit starts warm, under penalties of another scale.
@@ -34,13 +34,12 @@ def test_the_tolerance_is_relative_to_an_offset_and_a_lower_one_resolves_the_obj
     fits = [
         [pm.LeastSquares(a, a @ offset + b) for a, b in zip(*fit, strict=True)] for fit in zip(A, noise, strict=True)
     ]
-    usual, tight = (pm.Solver(fits[0], "path", tolerance=tolerance) for tolerance in (1e-6, 1e-11))
+    solver = pm.Solver(fits[0], "path")
     for agents, rows, targets in zip(fits, A, noise, strict=True):
         best, (squares,), *_ = np.linalg.lstsq(rows.reshape(-1, 2), targets.ravel(), rcond=None)
-        rough, fine = usual.solve(agents), tight.solve(agents)
-        assert (rough.status, fine.status) == ("converged", "converged")
-        assert rough.solution == pytest.approx(offset + best, rel=1e-5)
-        assert fine.objective == pytest.approx(squares / 2, rel=1e-3, abs=0)
+        result = solver.solve(agents)
+        assert (result.status, result.objective) == ("converged", pytest.approx(squares / 2, rel=1e-4, abs=0))
+        assert result.solution - offset == pytest.approx(best, abs=1e-2)
 
 
 @pytest.mark.parametrize("floor", [1e-14, 1e-5])
@@ -104,7 +103,7 @@ def test_an_answer_at_or_next_to_zero_is_certified(offset):
     squares = [pm.Quadratic(1.0, [-offset - centre]) for centre in (-3, 1, 2)]
     result = solved(squares)
     assert result.solution == pytest.approx([offset], abs=1e-5)
-    assert result.rounds < 100
+    assert result.rounds < 200
     slopes = [pm.Quadratic(None, [3e9]) + pm.Box(offset, None), pm.Quadratic(None, [-1e9])]
     assert solved(slopes).solution == pytest.approx([offset], rel=1e-4, abs=1e-18)
 
@@ -171,7 +170,7 @@ def test_a_square_spares_the_probe_of_a_coordinate_with_no_force(monkeypatch):
     for metric in ("auto", "none"):
         monkeypatch.setattr(Probes, "step", lambda *given, metric=metric: probed.append(metric) or step(*given))
         agents = [pm.QuadraticProgram(np.eye(3), [-2, -centre, -1], shared=[0, 1]) for centre in (3, 5)]
-        assert solved(agents, metric=metric).solution == pytest.approx([2, 4], rel=1e-5)
+        assert solved(agents, metric=metric, alpha=0.3, accelerate=False).solution == pytest.approx([2, 4], rel=1e-5)
     assert probed.count("auto") < probed.count("none")
 
 

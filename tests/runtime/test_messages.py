@@ -35,7 +35,7 @@ SAMPLES = [
     m.Hello(
         range(2), 4, 99, HERE, [b"proof"], "run", "fit", "signature", False, False, [None, [Declaration("x", (2, 3))]]
     ),
-    m.Status("waiting", 5, [range(1)], 0.5, 0.25, 100, 0),
+    m.NodeState("waiting", 5, [range(1)], 0.5, 0.25, 100, 0),
     m.Logged(1, LOG),
     m.Finished(2, OUTCOME, 1.5, True),
     m.Query(),

@@ -13,13 +13,13 @@ from proxmesh.method.reports import Log, Outcome
 from proxmesh.method.settings import Settings
 from proxmesh.node.uplink import BUFFER_BYTES, Uplink
 from proxmesh.protocol.endings import ending
-from proxmesh.protocol.messages import Echo, Finished, Hello, Logged, Plan, Refusal, Status, Stop, Wait, decode
+from proxmesh.protocol.messages import Echo, Finished, Hello, Logged, NodeState, Plan, Refusal, Stop, Wait, decode
 from proxmesh.topology.network import make_network
 from proxmesh.wire.address import Address
 from proxmesh.wire.key_files import make_keys, seal
 
 ring = cache(lambda agents: make_network("ring", agents))
-IDLE = Status("running", 0, [], 0.0, 0.0, 0, 0)
+IDLE = NodeState("running", 0, [], 0.0, 0.0, 0, 0)
 
 
 def registry(agents=2, members=(), fresh="new", now=0.0, settings=None, **memory):

@@ -14,7 +14,7 @@ MARGIN_KW = 0.05  # By how much the feeder may be overloaded.
 
 def safe_power(house: House, result: pm.Result) -> float:
     """The feeder holds if all houses follow an agreed plan, or if none takes more than its share."""
-    if result.status not in ("converged", "time_limit", "max_rounds"):
+    if result.status not in ("converged", "inaccurate", "time_limit", "max_rounds"):
         return SHARE_KW if house.temperature < 20 else 0.0  # No plan: a plain thermostat.
     planned, off = float(house.power.value[0]), result.constraint_violation
     agreed = result.status == "converged" or (off is not None and off <= MARGIN_KW)

@@ -74,7 +74,7 @@ def summarise(numbers: Iterable[int], operators: Iterable[Operator]) -> Summary:
     def digest(key: object, value: object) -> Digest:
         identity = (type(value), value) if isinstance(value, str | int | float) else id(value)
         if identity not in known:
-            known[identity] = value, _digest(key, value)
+            known[identity] = value, digest_of(key, value)
         return known[identity][1]
 
     for agent, operator in zip(numbers, operators, strict=True):
@@ -132,7 +132,9 @@ def _describe(key: str, usual: Version, others: list[Version]) -> str:
     return f"the sites disagree on {key}: {'; '.join(found)}. It must be the same at every site"
 
 
-def _digest(key: object, value: object) -> Digest:
+def digest_of(key: object, value: object) -> Digest:
+    if isinstance(value, Digest):
+        return value
     pieces = list(_pieces(key, value))
     arrays = [piece for piece in pieces if not isinstance(piece, str)]
     blocks = [array[start : start + _BLOCK] for array in arrays for start in range(0, len(array), _BLOCK)]

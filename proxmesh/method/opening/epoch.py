@@ -20,14 +20,6 @@ from proxmesh.operators.base import Operator
 from proxmesh.operators.penalty import Array, Penalty
 
 
-class Precedent(NamedTuple):
-    """What the last solve of changed data that converged leads the next to expect. Zero if unknown."""
-
-    first_met: int = 0
-    """The round from which it met the tolerance."""
-    work: float = 0.0
-
-
 class Epoch(NamedTuple):
     given: Sequence[Operator]
     introduction: Introduction
@@ -39,7 +31,6 @@ class Epoch(NamedTuple):
     """The common part of the state from which it goes on."""
     expected: int
     """The round in which it may well have the answer, so that an audit need not wait for a check. 0 if unknown."""
-    precedent: Precedent
     answered: bool
     """The last solve's answer stands at every block."""
 
@@ -52,7 +43,8 @@ class Start(NamedTuple):
     """The last solve ran off, so that its state is of no use for other data."""
     spoilt: bool = False
     """It is of no use at all."""
-    precedent: Sequence[Any] = Precedent()
+    first_met: int = 0
+    """The round from which the last solve of changed data met the tolerance, or 0."""
     alpha: float | None = None
     """That of the last epoch, if every block still has that epoch's objects and they agree."""
     answered: bool = False
@@ -63,7 +55,7 @@ class Start(NamedTuple):
             self.changed or other.changed,
             self.doubtful or other.doubtful,
             self.spoilt or other.spoilt,
-            max(tuple(self.precedent), tuple(other.precedent)),
+            max(self.first_met, other.first_met),
             self.alpha if self.alpha == other.alpha else None,
             self.answered and other.answered,
         )
@@ -108,9 +100,8 @@ def set_up(
         penalties.round.own[:] = z
         yield from recovery.restore_links(penalties, saved, layout.agents.start)
     tuner = Tuner(settings, penalties, sums, common)
-    precedent = Precedent(*start.precedent)
-    expected = common.warm * (precedent.first_met if start.changed else min(common.completed + 1, settings.max_rounds))
-    return Epoch(given, total, space, agents, penalties, tuner, common, expected, precedent, start.answered)
+    expected = common.warm * (start.first_met if start.changed else min(common.completed + 1, settings.max_rounds))
+    return Epoch(given, total, space, agents, penalties, tuner, common, expected, start.answered)
 
 
 def _first_penalties(

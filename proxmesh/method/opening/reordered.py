@@ -24,6 +24,8 @@ class Reordered(Operator):
         self._outward = np.argsort(self._inward)
         self._operator, self.declarations, self.shape = operator, wanted, operator.shape
         self.size, self.inequalities, self.equalities = operator.size, operator.inequalities, operator.equalities
+        variables = len(self._outward) - self.inequalities - self.equalities
+        self._rows = self._outward[variables:] - variables
         self._penalties: tuple[Penalty, Penalty] | None = None
         self.inherit(operator)
 
@@ -43,8 +45,11 @@ class Reordered(Operator):
         return self._operator.objective(self._own(step))
 
     def coupling(self, step: Prox) -> Array:
-        variables = len(step.z) - self.inequalities - self.equalities
-        return self._operator.coupling(self._own(step))[self._outward[variables:] - variables]
+        return self._operator.coupling(self._own(step))[self._rows]
+
+    def coupling_sizes(self, step: Prox) -> Array | float:
+        found = self._operator.coupling_sizes(self._own(step))
+        return found[self._rows] if isinstance(found, np.ndarray) else found
 
     def decisions(self, step: Prox) -> Decisions | None:
         return self._operator.decisions(self._own(step))
@@ -69,8 +74,17 @@ class Reordered(Operator):
         found = self._operator.least_curvature()
         return None if found is None else found[self._outward]
 
+    def constraint_gains(self) -> Array | float:
+        found = self._operator.constraint_gains()
+        return found[self._outward] if isinstance(found, np.ndarray) else found
+
     def piecewise_affine(self) -> bool:
         return self._operator.piecewise_affine()
+
+
+def as_given(operator: Operator, step: Prox) -> tuple[Operator, Prox]:
+    """The user's own operator, and the step in its order."""
+    return (operator._operator, operator._own(step)) if isinstance(operator, Reordered) else (operator, step)
 
 
 def _permuted(square: Array, order: np.ndarray) -> Array:

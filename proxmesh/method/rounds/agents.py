@@ -3,13 +3,15 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from math import isfinite
+from typing import NamedTuple
 
 import numpy as np
 
 from proxmesh.errors import ProxError
 from proxmesh.method.faults import AgentFault, blaming
+from proxmesh.method.opening.reordered import as_given
 from proxmesh.method.rounds.holdings import Holdings, Place
-from proxmesh.operators.base import NamedStack, Operator, Prox
+from proxmesh.operators.base import Evaluation, NamedStack, Operator, Prox
 from proxmesh.operators.penalty import Accuracy, Array, Penalty, Shape, normalised
 
 _WIDEST_WEIGHT = 1e300
@@ -47,6 +49,17 @@ class Steps:
         if self._each is None:
             self._each = self.details or (self.in_full() if self.in_full else [Prox(z) for z in self.z])
         return self._each
+
+
+class Terms(NamedTuple):
+    """What the operators say of their steps."""
+
+    costs: Array
+    """NaN for an agent that has none."""
+    coupling: Array
+    """The agents' terms of the coupled constraints, laid out like z."""
+    sizes: Array
+    """The same for `Operator.coupling_sizes`."""
 
 
 class Agents:
@@ -136,18 +149,18 @@ class Agents:
             self._split = penalty, each
         return self._split[1]
 
-    def terms(self, steps: Steps) -> tuple[Array, Array]:
-        """Each agent's cost (NaN if it has none), and its terms of the coupled constraints at the multipliers."""
-        costs, coupling = np.empty(len(self.operators)), np.zeros_like(steps.z)
+    def terms(self, steps: Steps) -> Terms:
+        costs, (coupling, sizes) = np.empty(len(self.operators)), np.zeros((2, *steps.z.shape))
         for index, (place, operator, step) in enumerate(zip(steps.places, self.operators, steps.each(), strict=True)):
             try:
                 own = operator.objective(step)
                 if count := operator.inequalities + operator.equalities:
                     coupling[place][-count:] = operator.coupling(step)
+                    sizes[place][-count:] = operator.coupling_sizes(step)
             except Exception as error:
                 raise AgentFault(self.numbers[index], error) from error
             costs[index] = np.nan if own is None else own
-        return costs, coupling
+        return Terms(costs, coupling, sizes)
 
     def least_curvature(self) -> Array:
         """For each coordinate, the sum of what the block's operators vouch for."""
@@ -157,6 +170,20 @@ class Agents:
                 if (own := operator.least_curvature()) is not None:
                     found[place] = own
         return self.holdings.total(found)
+
+    def constraint_gains(self) -> Array:
+        """For each coordinate, the largest of what the block's operators state."""
+        found = np.zeros(self.holdings.shape)
+        for agent, operator, place in zip(self.numbers, self.operators, self.holdings.places, strict=True):
+            with blaming(agent):
+                found[place] = operator.constraint_gains()
+        return self.holdings.largest(found)
+
+    def whole_model(self, steps: Steps) -> Evaluation | None:
+        """For a block of all the agents."""
+        operators, own = zip(*map(as_given, self.operators, steps.each()), strict=True)
+        with blaming(self.numbers[0]):
+            return operators[0].evaluate_whole_model(operators, own)
 
     def piecewise_affine(self) -> bool:
         for agent, operator in zip(self.numbers, self.operators, strict=True):

@@ -108,6 +108,12 @@ class Holdings:
             return np.maximum.reduceat(copies[0, self._order], self._firsts)
         return copies[0] if len(copies) == 1 else copies.max(axis=0)
 
+    def whole_agents(self, chosen: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """All the copies of each agent that has one of the `chosen` copies."""
+        if self.coordinates is None:
+            return np.full(self.size, chosen.any())
+        return np.bincount(self.agent_of, chosen)[self.agent_of] > 0
+
     def copies(self, values: NDArray[Any]) -> NDArray[Any]:
         """A value for each coordinate, in a form that broadcasts against the copies."""
         return values if self.coordinates is None else values[self.coordinates]

@@ -17,6 +17,7 @@ for bit and the correction cannot drift.
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from proxmesh.method.constants import RELAXATION, ROUNDING_MOVE
 from proxmesh.method.encoding import from_wire, to_wire
@@ -92,6 +93,14 @@ class Round:
         self.state, own, known = state, self.holdings.own, self.holdings.known
         self.own, self.z, self.duals = state[:own].reshape(self.holdings.shape), state[:known], state[known:]
         self._pieces = [((..., strip), state[:, strip]) for strip in self.strips]
+
+    def drop_side(self, values: NDArray[np.bool_]) -> None:
+        """Set the coordinates that `values` marks to zero, and the duals of the others."""
+        holdings = self.holdings
+        if holdings.coordinates is None:
+            self.z[:, values], self.duals[:, ~values] = 0, 0
+        else:
+            self.own[0, holdings.copies(values)], self.duals[~values[holdings.carried]] = 0, 0
 
     def reweigh(self, coefficients: Coefficients) -> None:
         """The first two lines of the round are one matrix, since a small node's time goes by the number of calls."""
@@ -170,9 +179,13 @@ class Round:
         return change
 
     def halves(self, change: Array) -> tuple[Array, Array]:
-        """This block's rows of a change in z, and of a change in the duals as that norm weighs them."""
+        """This block's rows of a change in z, and of a change in the duals as that norm weighs them.
+
+        A far too soft step starts so far from z that its rounding would pass for travel.
+        """
         own, counted = self.holdings.own, self.holdings.known + self.holdings.counted
-        return change[:own], change[counted:] * np.sqrt(self._dual_weights)
+        blur = ROUNDING_MOVE * np.abs(self.points() - self.own).reshape(change[:own].shape)
+        return change[:own] * (np.abs(change[:own]) > blur), change[counted:] * np.sqrt(self._dual_weights)
 
 
 def _strip_of(metric: Array | None, strip: slice) -> Array | None:

@@ -175,7 +175,7 @@ class Sums:
         launched.contribute(part)
         return launched
 
-    def added(self, *numbers: float) -> Exchanges[list[float]]:
+    def added(self, *numbers: float | np.generic) -> Exchanges[list[float]]:
         """The network's sum of each, for which the rounds pause."""
         total = self.total(Numbers(np.array(numbers, dtype=float)), Numbers, lambda total: total)
         yield from self.pause()

@@ -1,9 +1,10 @@
-"""Proofs that a problem has no solution, from proximal steps far out along the way that the iterates are running.
+"""Proofs that a problem has no solution, from probes far out along the way that the iterates are running.
 
-If it is infeasible, the multipliers and the forces on the variables run off. If it is unbounded, the variables and the
-forces on the multipliers do. For a solution z* with u_i in T_i(z*) summing to zero, monotonicity gives
+If it is infeasible, the dual side runs off. If it is unbounded, the primal side does. Measure z from the iterates'
+mean, and the forces from the iterates' own, less their mean. For a solution z* with forces u_i that sum to zero,
+monotonicity then gives
 
-    -sum <v_i, z_i>  <=  |sum v_i| |z*| + spread |u|
+    descent = -sum <v_i, z_i>  <=  |sum v_i| |z*| + spread |u|
 
 for any steps at all. So far steps that descend, while what runs off cancels or agrees among the agents, show that no
 solution lies nearer. That is asked of each coordinate in its own units: the penalty guides a probe, and proves nothing.
@@ -14,24 +15,45 @@ from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from proxmesh.method.rounds.agents import Steps
 from proxmesh.method.rounds.sums import Exchanges
-from proxmesh.method.termination import thresholds
-from proxmesh.method.termination.criteria import Reading
+from proxmesh.method.status import Status
+from proxmesh.method.termination.criteria import ROUNDING, Statistics
 from proxmesh.method.termination.probes import Probes
-from proxmesh.method.termination.totals import Totals
+from proxmesh.method.termination.totals import Mask, Side, Totals
 from proxmesh.operators.penalty import Array, Penalty
 
-VALUES_RUN = {"infeasible": np.array([False, True]), "unbounded": np.array([True, False])}
-"""For variables and multipliers, whether z (rather than v) is what runs off under each status."""
+NEGLIGIBLE = (1e-4, 1e-7)
+"""The share of a ray below which a coordinate is left out of it. These take turns."""
+REACH = 1e8
+LEAST_REACH = 1e3
+"""A probe goes this many times as far out as the iterates. It stays nearer where rounding would hide the slope."""
+NEARLY = 1e-2
+"""Far steps that cancel this well, and three times better than the last, show a better ray."""
+LEEWAY = 1e8
+"""In a far step, the side that does not run off may grow this much."""
+CANCELLED = 1e-7
+"""What runs off must cancel, or agree, to this share of its size in each coordinate."""
+MARGIN = 1e3
+"""The descent must be this many times what the remainder, or rounding, could account for."""
+LAST_REACH = 1e30
+"""A proof is checked at most this far out."""
+FLATTEST = 1e14
+"""A curvature this many times smaller than what an operator states may be its rounding."""
+SAME_SLOPE = 0.1
+"""The check must find this share of the proof's slope, and the proof this share of the check's."""
+APART = 30.0
+"""The two must be this factor apart, since the slope that rounding gives a flat cost grows with the distance."""
+MORE_ROOM = 1e6
+"""In the check, a coordinate that passed by being small gets this much more room to grow."""
 
 
 class Ray(NamedTuple):
     """A way out to infinity, about as long as the way that the iterates have come."""
 
-    runs: NDArray[np.bool_]
+    status: Status
+    runs: Mask
     """For each coordinate, whether its value runs off, and not its forces."""
     values: Array
     """For each coordinate."""
@@ -48,175 +70,139 @@ class Proof(NamedTuple):
 
     steps: Steps
     totals: Totals
+    forces: Array
+    """Like the totals, measured from those of the iterates. They sum to zero."""
     reach: float
     descent: float
+    astray: float
+    """The share of what runs off that does not cancel or agree, summed over the coordinates."""
     holds: bool
 
 
-def residual(reading: Reading, status: str) -> float:
-    """The share of the work that is error of the kind that stays under this status."""
-    sizes = reading.sizes
-    return float(
-        np.where(VALUES_RUN[status], sizes.imbalance_cost, sizes.spread_cost).sum() / (sizes.work.sum() or np.inf)
-    )
+def sides(totals: Totals, status: Status) -> tuple[Side, Side]:
+    """The side that runs off under this status, and the other."""
+    return (totals.dual, totals.primal) if status is Status.INFEASIBLE else (totals.primal, totals.dual)
 
 
-class Rest:
-    """Each change of the penalties bends the way that the iterates drift, and a proof needs it exact. So while a run
-    is in doubt, the penalties are now and then left alone, for as long as that makes the way more exact."""
-
-    def __init__(self) -> None:
-        self.until = 0
-        """The round up to which they rest."""
-        self._doubts, self._next, self._roughness = 0, 0, np.inf
-        self._speed = 0.0
-        """Of the drift at the last doubt, squared, if the penalties were resting and its way was clear."""
-
-    def doubt(self, number: int, reading: Reading, wait: int) -> None:
-        """Call when probes did not bear out a suspicion. The next can come after `wait` rounds."""
-        before, self._roughness = self._roughness, min(residual(reading, status) for status in VALUES_RUN)
-        resting, speed = number < self.until, float((reading.sizes.spread + reading.sizes.imbalance).sum())
-        clear = resting and self._roughness < thresholds.CLEAR_WAY
-        slowing, self._speed = clear and speed < thresholds.SLOWER * self._speed, speed * clear
-        if slowing:  # A run with no solution would keep its speed.
-            self.until, self._next = 0, thresholds.UNREST * number
-            return
-        if self._roughness <= thresholds.EXACT_WAY:  # It proves nothing, so the penalties are to blame.
-            self.until = 0
-            return
-        self._doubts += 1
-        begins = self._doubts >= thresholds.DOUBTS and number >= self._next
-        if begins or (resting and self._roughness < thresholds.SMOOTHER * before):
-            self.until = number + thresholds.REST * wait
-            self._next = self.until + thresholds.UNREST * wait
+def drift_is_steady(sums: Statistics) -> bool:
+    """Whether one residual is all that is left, so that the iterates' latest change shows their way exactly."""
+    squares = sums.primal_residual, sums.dual_residual
+    return min(squares) <= (CANCELLED / MARGIN) ** 2 * max(squares)
 
 
-def disproof(probes: Probes, reading: Reading, drift: Array, status: str, attempt: int) -> Exchanges[Proof | None]:
-    """A proof of this status, if one is found. `drift` is that of the v_i in the latest round."""
-    totals, led = probes.totals, probes.sums.led
-    rows, squares = yield from probes.by_coordinate(
-        probes.agents.holdings.total(np.abs(drift))[None] / totals.holders,
-        0,
-        lambda own: totals.by_kind(own[0] * own[0] / totals.weight[led], led),
-    )
-    negligible, reach = thresholds.ATTEMPTS[attempt % len(thresholds.ATTEMPTS)]
-    for ray in _rays(probes, reading, (drift, rows[0], squares), status, negligible):
-        near = yield from _far_steps(probes, ray, reach)
-        if near is not None and near.holds:
-            return near if (yield from _endless(probes, ray, near, reading.cost)) else None
+def disproof(probes: Probes, drift: Array, status: Status, search: int) -> Exchanges[Proof | None]:
+    """A proof of this status, if one is found. `drift` is the change of the forces in the latest round."""
+    totals, copies, slope = probes.totals, probes.copies, probes.statistics.gaps[status is Status.UNBOUNDED]
+    if slope <= ROUNDING * probes.statistics.costs:
+        return None  # So slight a residual may be the rounding of an operator's own data.
+    runs, drift_size = totals.multiplier == (status is Status.INFEASIBLE), (yield from probes.mean(np.abs(drift)))
+    moves = -totals.penalty.move(totals.imbalance)
+    squares = np.where(runs, -moves * totals.imbalance, drift_size * drift_size / totals.weight)
+    (speed,) = yield from probes.over_coordinates(squares)
+    balanced = probes.steps.forces() - copies(totals.imbalance)
+    # Under a steady penalty the latest change shows the way best. An adaptive penalty never lets that settle, but
+    # carries the iterates so far that their position shows it.
+    ways = [(moves, drift, drift_size, sqrt(speed))] if speed > 0 else []
+    ways.append((totals.mean, balanced, (yield from probes.mean(np.abs(balanced))), 0.0))
+    for ray in _rays(probes, status, runs, ways, NEGLIGIBLE[search % len(NEGLIGIBLE)]):
+        (along,) = yield from probes.sums.added((probes.stated_curvature * copies(ray.values) ** 2).sum())
+        reach, allowed = max(min(_before_rounding(slope, along) / APART, REACH), LEAST_REACH), NEARLY
+        while (near := (yield from _far_steps(probes, ray, reach))) is not None and near.astray < allowed:
+            if near.holds:
+                return near if (yield from _endless(probes, ray, near, along)) else None
+            values, forces = near.totals.mean * (ray.values != 0), near.forces * (ray.forces != 0)
+            ray, allowed = ray._replace(values=values / reach, forces=forces / reach), near.astray / 3
     return None
 
 
-def _endless(probes: Probes, ray: Ray, near: Proof, cost: float) -> Exchanges[bool]:
+def _before_rounding(descent: float, bend: float) -> float:
+    """How many lengths of a ray it takes until the rounding of the stated curvature could end its slope."""
+    return FLATTEST * descent / bend if bend > 0 else np.inf
+
+
+def _rays(
+    probes: Probes, status: Status, runs: Mask, ways: list[tuple[Array, Array, Array, float]], share: float
+) -> Iterator[Ray]:
+    """A way is values, forces, the forces' sizes, and its length in the norm of the penalty if not the iterates'."""
+    sums, (side, _) = probes.statistics, sides(probes.totals, status)
+    primal, dual = (sums.primal_size, sums.primal_residual), (sums.dual_size, sums.dual_residual)
+    (running, _), (bounded, stays) = (dual, primal) if status is Status.INFEASIBLE else (primal, dual)
+    running, bounded = sqrt(running), sqrt(min(bounded, MARGIN * MARGIN * max(stays, 0.0)))
+    if not running * bounded > 0:
+        return
+    unit = 1 / np.sqrt(side.weight)
+    present = np.maximum(side.size, MARGIN * ROUNDING * running * unit)
+    for values, forces, force_sizes, length in ways:
+        stretch = running / (length or running)
+        sizes = stretch * np.where(runs, np.abs(values), force_sizes)
+        involved = sizes > share * running * unit
+        values, forces = stretch * values * (runs & involved), stretch * forces * probes.copies(~runs & involved)
+        yield Ray(status, runs, values, forces, np.maximum(sizes, present), bounded / unit)
+
+
+def _endless(probes: Probes, ray: Ray, near: Proof, along: float) -> Exchanges[bool]:
     """The iterates may be tiny, and the slope end far beyond them. So it must still be there as far out as rounding
-    allows, or halfway there in orders of magnitude if an operator fails.
-    Bounds and rows must leave the way open further still.
+    allows, or halfway there in orders of magnitude if an operator fails. Bounds must leave the way open further still.
 
     A coordinate that passed by being small, and not by cancelling, is given more room. That shrinks a remainder which
     is a mere side effect, and exposes one that only the penalty held back.
     """
-    along, across = yield from _bends(probes, ray)
-    if near.descent * near.descent < thresholds.ROUNDING_COST * cost * (along + across):
-        return False  # So slight a miss is the rounding of an operator's own data.
-    flat = thresholds.FLATTEST * near.descent / along if along > 0 else np.inf
+    cost = np.nan_to_num(probes.statistics.costs)
     # A far bound can inflate the stated curvature, and no slope is endless before it has outgrown the costs.
-    furthest = min(max(flat, near.reach, thresholds.WIDE * cost / near.descent), thresholds.LAST_REACH)
-    if furthest < thresholds.APART * near.reach:
-        nearer = yield from _far_steps(probes, ray, near.reach / thresholds.APART)
-        if nearer is None or not _same_slope(near, nearer):
-            return False
-    astray, running, _ = _sides(near.totals, ray.runs)
-    small = astray > thresholds.CANCELLED * running
-    roomy = ray._replace(size=ray.size * np.where(small, 1 / thresholds.MORE_ROOM, 1.0))
-    for reach in (furthest, sqrt(furthest * near.reach)):
-        if (far := (yield from _far_steps(probes, roomy, reach))) is not None:
-            allowed = thresholds.CANCELLED * reach * roomy.size + thresholds.WIDE * ray.size
-            (held,) = yield from probes.added(bool((small & (_sides(far.totals, ray.runs)[0] > allowed)).any()))
-            if held or not _same_slope(near, far):
-                return False
-            break
-    else:
+    furthest = min(max(_before_rounding(near.descent, along), near.reach, MARGIN * cost / near.descent), LAST_REACH)
+    if furthest < APART * near.reach and not _same_slope(
+        near, (yield from _far_steps(probes, ray, near.reach / APART))
+    ):
         return False
-    if furthest == thresholds.LAST_REACH:
-        return True
-    z, forces, penalty = _far_point(probes, ray, thresholds.LAST_REACH, near.reach)
-    last, copies = probes.step(z, forces, penalty), probes.agents.holdings.copies
-    leeway = copies(np.where(ray.runs, thresholds.SAME_SLOPE * thresholds.LAST_REACH * ray.size, np.inf))
-    (blocked,) = yield from probes.added(last is not None and bool((np.abs(last.z - z) > leeway).any()))
-    return not blocked
+    running, _ = sides(near.totals, ray.status)
+    small = running.error > CANCELLED * running.size
+    roomy = ray._replace(size=ray.size * np.where(small, 1 / MORE_ROOM, 1.0))
+    far = yield from _far_steps(probes, roomy, furthest)
+    far = far or (yield from _far_steps(probes, roomy, sqrt(furthest * near.reach)))
+    if far is None or not _same_slope(near, far):
+        return False
+    allowed = CANCELLED * far.reach * roomy.size + MARGIN * ray.size
+    blocked = (small & (sides(far.totals, ray.status)[0].error > allowed)).any()
+    if furthest < LAST_REACH:
+        z, forces, penalty = _far_point(probes, ray, LAST_REACH, near.reach)
+        leeway = probes.copies(np.where(ray.runs, SAME_SLOPE * LAST_REACH * ray.size, np.inf))
+        last = probes.step(z, forces, penalty)
+        blocked |= last is not None and (np.abs(last.z - z) > leeway).any()
+    anywhere, objective = yield from probes.sums.added(blocked, probes.agents.terms(far.steps).costs.sum())
+    return not (anywhere or (ray.status is Status.UNBOUNDED and objective >= probes.statistics.objective - cost))
 
 
-def _same_slope(proof: Proof, check: Proof) -> bool:
-    return thresholds.SAME_SLOPE < check.descent / proof.descent < 1 / thresholds.SAME_SLOPE
-
-
-def _rays(
-    probes: Probes, reading: Reading, drift: tuple[Array, Array, Array], status: str, share: float
-) -> Iterator[Ray]:
-    """Under a steady penalty the iterates' latest drift shows the way best. An adaptive penalty never lets the drift
-    settle, but carries the iterates so far that their position shows it."""
-    totals, copies, kinds = probes.totals, probes.agents.holdings.copies, VALUES_RUN[status]
-    running = sqrt(np.where(kinds, reading.sizes.z, reading.sizes.v).sum())
-    bounded = sqrt(np.where(kinds, reading.sizes.v, reading.sizes.z).sum())
-    speed = sqrt(max(np.where(kinds, reading.sizes.imbalance, drift[2]).sum(), 0.0))
-    if not running * bounded > 0:
-        return
-    runs = kinds[1 * totals.multiplier]
-    unit = np.where(runs, 1 / np.sqrt(totals.weight), np.sqrt(totals.weight))
-    present = np.maximum(np.where(runs, totals.z, totals.v), thresholds.LEAST_SIZE * running * unit)
-    negligible = share * running * unit
-
-    def ray(values: Array, forces: Array, force_sizes: Array) -> Ray:
-        sizes = np.where(runs, np.abs(values), force_sizes)
-        involved = sizes > negligible
-        values, forces = values * (runs & involved), forces * copies(~runs & involved)
-        return Ray(runs, values, forces, np.maximum(sizes, present), bounded / unit)
-
-    if speed > 0:
-        yield ray(*(running / speed * way for way in (-totals.penalty.move(totals.force), *drift[:2])))
-    yield ray(totals.mean, probes.steps.forces() - copies(totals.force), totals.v)
+def _same_slope(proof: Proof, check: Proof | None) -> bool:
+    return check is not None and SAME_SLOPE < check.descent / proof.descent < 1 / SAME_SLOPE
 
 
 def _far_point(probes: Probes, ray: Ray, reach: float, softness: float) -> tuple[Array, Array, Penalty]:
     """The z and the forces at `reach` times the ray, with a penalty that suits values at `softness` times it."""
-    steps, copies, leeway = probes.steps, probes.agents.holdings.copies, thresholds.LEEWAY * ray.other
+    steps, copies, leeway = probes.steps, probes.copies, LEEWAY * ray.other
     weights = np.where(ray.runs, leeway / (softness * ray.size), reach * ray.size / leeway)
     z = np.where(copies(ray.runs), copies(probes.totals.mean + reach * ray.values), steps.z)
     return z, steps.forces() + reach * ray.forces, probes.agents.penalty(copies(weights), np.median)
 
 
+@np.errstate(all="ignore")
 def _far_steps(probes: Probes, ray: Ray, reach: float) -> Exchanges[Proof | None]:
     """None if an operator failed."""
-    steps, led, size = probes.steps, probes.sums.led, reach * ray.size
+    now, copies, led = probes.totals, probes.copies, probes.sums.led
     probed = probes.step(*_far_point(probes, ray, reach, reach))
+    steps = probed or probes.steps
+    z, forces = steps.z - copies(now.mean), steps.forces() - (probes.steps.forces() - copies(now.imbalance))
+    # The products of each copy count only where the forces run off. Elsewhere only those of the means do.
+    own = float((forces * z * copies(~ray.runs)).sum())
+    present, size = sides(now, ray.status)[1].size[led], reach * ray.size[led]
 
     def read(far: Totals) -> Array:
-        runs = ray.runs[led]
-        astray, running, other = _sides(far, runs)
-        loose = ~(astray <= thresholds.CANCELLED * np.maximum(running, size[led]))
-        error, work = far.holders @ (astray * other), far.holders @ (running * other)
-        rounding = far.holders @ (running * running * np.where(runs, far.weight, 1 / far.weight))
-        doubt = thresholds.WIDE * error + thresholds.SLIGHTEST * work + thresholds.STEP_ROUNDING * rounding
-        return np.array([probed is None, _descent(far, runs).sum(), loose.sum(), doubt])
+        running, other = sides(far, ray.status)
+        common = far.holders @ (far.imbalance * far.mean * np.where(ray.runs[led], -1, 1))
+        astray = running.error / np.maximum(running.size, size)
+        rounding = ROUNDING * running.size * (running.weight * running.size / 4 + present)
+        doubt = far.holders @ (MARGIN * running.error * other.size + rounding)
+        return np.array([probed is None, common - own, astray.sum(), (~(astray <= CANCELLED)).sum(), doubt])
 
-    far, (failed, descent, loose, doubt) = yield from probes.measured(probed or steps, read)
-    if failed or probed is None:
-        return None
-    return Proof(probed, far, reach, descent / reach, bool(not loose and descent > doubt))
-
-
-def _sides(far: Totals, runs: NDArray[np.bool_]) -> tuple[Array, Array, Array]:
-    """How far what runs off is from cancelling or agreeing, its size, and the size of what does not run off."""
-    return np.where(runs, far.spread, far.imbalance), np.where(runs, far.z, far.v), np.where(runs, far.v, far.z)
-
-
-def _descent(far: Totals, runs: NDArray[np.bool_]) -> Array:
-    """-sum v_i z_i, without the part that would vanish if what runs off cancelled or agreed exactly."""
-    common = far.holders * far.force * far.mean
-    return np.where(runs, -common, common - far.work)
-
-
-def _bends(probes: Probes, ray: Ray) -> Exchanges[list[float]]:
-    """The squares of the ray's values and of its forces, in the norm of the curvature that the operators state."""
-    across = ray.forces * ray.forces / probes.curvature()
-    return probes.added(probes.bend(probes.agents.holdings.copies(ray.values)), across.sum())
+    far, (failed, descent, astray, loose, doubt) = yield from probes.measured(z, forces, steps.penalty, read)
+    holds = bool(not loose and descent > doubt)
+    return None if failed else Proof(steps, far, forces - copies(far.imbalance), reach, descent / reach, astray, holds)

@@ -1,199 +1,152 @@
-"""The probes that iterates must pass after the stopping test.
+"""Probes for the residuals that have no size to be compared with, such as that of a variable whose optimum is zero.
 
-A coordinate whose size or force is next to zero has no scale of its own, and an extra step measures how far off it is.
-So the verdict rests on the point returned, and on no estimate of curvature. docs/solver.md gives the conditions.
+Such a residual is harmless if the agents can remove it for next to nothing. So each takes one step under a penalty
+that holds one side where it should be, and leaves the other side free. Holding the primal side shows a conflict that
+has no price yet. Holding the dual side shows a slight slope that goes on for a long way. The step's cost must be within
+what the duality gap may be. Its penalty is made from that allowance, so a badly tuned run cannot mislead it.
 """
 
-from dataclasses import replace
+from math import inf, isfinite, sqrt
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from proxmesh.method.rounds.agents import Steps
 from proxmesh.method.rounds.sums import Exchanges
-from proxmesh.method.termination import criteria, thresholds
-from proxmesh.method.termination.criteria import Reading
+from proxmesh.method.termination import criteria
+from proxmesh.method.termination.criteria import ROUNDING
 from proxmesh.method.termination.probes import Probes
-from proxmesh.method.termination.totals import Totals
+from proxmesh.method.termination.totals import EPSILON, Mask, Side, Totals
 from proxmesh.operators.penalty import Array
 
+HOLD = 1e3
+"""A residual that cannot be removed costs this many allowances."""
+EXACT_HOLD = 1e18
+"""The same for steps that are to be returned, which must have removed the residual down to rounding."""
+NOISE = 8 * ROUNDING
+"""Residuals of this share of the iterates may be the operators' own rounding."""
+FAR = 1e6
+"""A residual needs no probe if it would cost nothing even with the other side this many times as large."""
+STRICT_AUDITS = 3
+"""Until this many audits have failed, every open primal residual is probed."""
+NOT_ZERO = 10.0
+"""A size that is this many times its residual does not tend to zero."""
 
-class Allowance(NamedTuple):
-    share: float
-    """Of a coordinate's own size or force."""
-    cost: float
-    """Of the error in a coordinate that has neither."""
-    stay: Array
-    """How far each coordinate may move while others are probed."""
-    follow: Array
-    """And while others are pinned: about as far as those are moved, in the norm of the penalty."""
+
+class Confirmed(NamedTuple):
+    steps: Steps
+    """Those to return."""
+    allowance: float
+    """The error that the cost was allowed."""
 
 
 def confirmed(
-    probes: Probes, reading: Reading, tolerance: float, curvature: Array | float, softest: Array | float
-) -> Exchanges[Steps | None]:
-    """The steps to return, if the coordinates with no scale of their own are right.
-
-    `curvature` is the sum of the holders' `least_curvature`. A penalty below `softest` excuses no coordinate on
-    which the agents plainly disagree."""
-    if not reading.sizes.unscaled.any():
-        return probes.steps
-    totals, loose = probes.totals, float(reading.sizes.loose_spread_cost.sum())
-    (agreed, balanced), scale = criteria.close(totals, tolerance), criteria.cost_scale(reading, tolerance)
-    work = reading.most_work
-    if reading.cost > 0:
-        work = min(max(work, thresholds.LEAST_WORK * reading.cost), reading.cost)
-    share, energy = criteria.slack(tolerance), work + totals.v * totals.v / totals.weight
-    stay = np.maximum(share * totals.z, np.sqrt(thresholds.NOISE * energy / totals.weight))
-    follow = thresholds.COORDINATE_SLACK * np.sqrt(reading.sizes.loose_z.sum() / totals.weight)
-    allowance = Allowance(share, share * max(share * work, reading.most_error), stay, follow)
-    # Where the summed cost is strongly convex, that alone bounds how far an imbalance could carry a coordinate.
-    with np.errstate(all="ignore"):
-        balanced |= totals.holders * totals.imbalance < curvature * _allowed_distance(totals, allowance)
-    # The variables must stay while the multipliers are released, or one that costs nothing to move could make up for
-    # a constraint that is not met.
-    kinds = (~totals.multiplier, np.inf), (totals.multiplier, np.where(totals.multiplier, np.inf, stay))
-    released = all(_stay_released(probes, kind & ~balanced, others, allowance) for kind, others in kinds)
-
-    def pinned(excused: NDArray[np.bool_], reach: float) -> Exchanges[Steps | None]:
-        steps = probes.steps if released else None
-        if released and not excused.all():
-            steps = _pinned(probes, ~excused, reach, allowance)
-        against, moved = yield from probes.added(steps is None, steps is not probes.steps)
-        if against or steps is None:
-            return None
-        return replace(steps) if moved else steps  # A new object tells every block to sum again.
-
-    if loose > thresholds.OWN_SHARE * scale:  # The objective is all error.
-        if (steps := (yield from pinned(agreed, thresholds.EXACT_PIN))) is not None:
-            return steps
-        scale = max(scale, (yield from _rounding_cost(probes)) / tolerance)
-        if loose > thresholds.OWN_SHARE * scale:
-            return None
-    if loose <= (negligible := tolerance * thresholds.GAP_SLACK * scale):
-        excused = _excused(totals, tolerance, work, softest) & ~agreed
-        released = released and _bend_cost(probes, excused) <= negligible
-        agreed |= excused
-    near_enough = loose <= thresholds.PIN_REACH * tolerance * scale
-    return (yield from pinned(agreed, thresholds.PIN_REACH if near_enough else thresholds.EXACT_PIN))
-
-
-def _excused(totals: Totals, tolerance: float, work: float, softest: Array | float) -> NDArray[np.bool_]:
-    """The coordinates whose spread needs no pin, provided that it costs next to nothing."""
-    share, (_, balanced) = criteria.slack(tolerance), criteria.close(totals, tolerance)
-    noisy = totals.spread >= thresholds.NOISY * totals.z
-    # One that is plainly not zero is judged by its own size, however low its price is. Only a minor one gets more room.
-    minor = totals.z * totals.v <= thresholds.MINOR * work
-    small = noisy | (minor & (totals.spread <= thresholds.COORDINATE_SLACK * share * totals.z))
-    faint = totals.v * totals.v < thresholds.LEAST_WORK * work * totals.weight  # Such forces may be left over.
-    priced = criteria.dwarfed(totals, np.where(faint, tolerance, share)) & small & (balanced | ~faint)
-    # An agent's own rows may hold a variable at their rounding error, from where no pin can move it.
-    held = noisy & (totals.spread * totals.v <= thresholds.NOISE * work) & ~totals.multiplier
-    rounding = criteria.dwarfed(totals, thresholds.STEP_ROUNDING)
-    return (priced & ~noisy) | ((priced | held | rounding) & (totals.weight >= softest))
-
-
-def _bend_cost(probes: Probes, excused: NDArray[np.bool_]) -> float:
-    """What a plain disagreement costs this block to second order. Under a far too soft penalty no force shows that."""
-    totals = probes.totals
-    spread = probes.agents.holdings.copies(totals.spread * (excused & (totals.spread >= thresholds.NOISY * totals.z)))
-    return probes.bend(spread, insist=True) if spread.any() else 0.0
-
-
-def _rounding_cost(probes: Probes) -> Exchanges[float]:
-    """What is mere rounding by the curvature that the agents state, or zero."""
-    squares = probes.totals.v * probes.totals.v
-    squares = probes.agents.holdings.copies(np.where(squares > 0, squares, np.inf))
-    with np.errstate(over="ignore"):
-        own = (probes.stated_curvature() / squares).sum()
-    (bend,) = yield from probes.added(own)
-    return thresholds.GAP_ROUNDING / bend if bend > 0 else 0.0
-
-
-def same_cost(before: Reading, after: Reading, tolerance: float) -> bool:
-    """Whether a probe's steps may stand in for the iterates. So short a step can lose the private variables."""
-    allowed = thresholds.COORDINATE_SLACK * (tolerance * before.cost + float(before.sizes.work.sum()))
-    return not abs(after.objective - before.objective) > allowed
-
-
-def above_rounding(probes: Probes, reading: Reading, tolerance: float) -> Exchanges[bool]:
-    """Whether the cost still shows at a z that has run far out. Along a direction that is flat but for rounding, a
-    slope seems to end where the rounding of the curvature has grown as large.
-
-    Where an operator states no curvature, that rounding shows as a cost that jumps when z is nudged."""
-    steps, agents = probes.steps, probes.agents
-    stated = thresholds.EPSILON * (probes.stated_curvature() * steps.z**2).sum()
-    costs, _ = agents.terms(steps)
-    nudged = probes.step(steps.z * (1 - thresholds.NUDGE), steps.forces(), steps.penalty)
-    jump = 0.0 if nudged is None else np.nansum(np.abs(agents.terms(nudged)[0] - costs))
-    stated, jump = yield from probes.added(stated, jump)
-    return stated <= tolerance * reading.cost and jump <= thresholds.JUMP * reading.cost
-
-
-def at_origin(probes: Probes, tolerance: float) -> Exchanges[Steps | None]:
-    """The steps from zero with no forces, if they stay there. Then zero is each agent's own solution."""
-    zero, copies = np.zeros_like(probes.steps.z), probes.agents.holdings.copies
-    steps = probes.step(zero, zero, probes.steps.penalty)
-    allowed = copies(tolerance * tolerance * probes.totals.z)
-    (moved,) = yield from probes.added(steps is None or bool((np.abs(steps.z) > allowed).any()))
-    return None if moved else steps
-
-
-@np.errstate(all="ignore")
-def _allowed_distance(totals: Totals, allowance: Allowance) -> Array:
-    """From the solution, for a coordinate that has no force."""
-    return np.maximum(allowance.share * totals.z, allowance.cost / totals.imbalance)
-
-
-@np.errstate(all="ignore")
-def _stay_released(probes: Probes, free: NDArray[np.bool_], others: Array | float, allowance: Allowance) -> bool:
-    """Drops the forces of the `free` coordinates, and takes a long step. A real slope would carry them far.
-
-    `others` is how far each of the rest may move."""
-    if not free.any():
-        return True
-    steps, totals, copies = probes.steps, probes.totals, probes.agents.holdings.copies
-    allowed, distance = allowance.share, _allowed_distance(totals, allowance)
-    soft = np.where(distance > 0, totals.imbalance / (thresholds.PROBE_REACH * distance), totals.weight * allowed)
-    farthest = copies(np.where(free, distance * np.maximum(totals.v / totals.imbalance, 1.0), others))
-    lost = free & (np.abs(totals.force) <= thresholds.STEP_ROUNDING * totals.weight * totals.z)
-    weights = [soft]
-    if lost.any():
-        # A far too short step hides any slope in its rounding, and the first long one may still be too short.
-        weights.append(np.where(lost, soft * thresholds.EPSILON * totals.z / (thresholds.PROBE_REACH * distance), soft))
-    for weight in weights:
-        released = probes.step(steps.z, steps.forces() * copies(~free), probes.penalty(free, weight, np.min))
-        if released is None:
-            return weight is not soft
-        beyond = np.maximum(np.abs(released.z - steps.z) - farthest, 0.0)
-        if (beyond * copies(~lost)).any():
-            return False
-        # So long a step magnifies an operator's own rounding, along a direction in which it is flat.
-        if (
-            beyond.any()
-            and (beyond > thresholds.STEP_ROUNDING * copies(totals.z / weight) * probes.stated_curvature()).any()
-        ):
-            return False
-    return True
-
-
-@np.errstate(all="ignore")
-def _pinned(probes: Probes, zero: NDArray[np.bool_], reach: float, allowance: Allowance) -> Steps | None:
-    """Steps with the `zero` coordinates `reach` times nearer to zero, if that leaves the rest as it is."""
-    steps, totals, copies = probes.steps, probes.totals, probes.agents.holdings.copies
-    z, v, forces = totals.z, totals.v, steps.forces()
-    allowed, negligible, stay, follow = allowance
-    force, distance = np.fmax(allowed * v, negligible / z), np.fmax(stay, np.fmin(follow, negligible / v))
-    stiff = reach * np.where((force > 0) & (z > 0), force / z, totals.weight)
-    # What is zero already is held there too, or the rounding of a soft step would move it.
-    zero, force = zero | (z == 0), np.where(z > 0, force, np.fmax(allowed * v, totals.weight * distance))
-    penalty = probes.penalty(zero, stiff, np.max)
-    if (pinned := probes.step(steps.z * copies(~zero), forces, penalty)) is None:
-        return None
-    # A constraint must go on being met, however low its price is.
-    force = np.where(
-        totals.multiplier, np.fmin(force, np.fmax(allowed * v, np.sqrt(negligible * totals.weight))), force
+    probes: Probes, tolerance: float, least_curvature: Array | float, refusals: int
+) -> Exchanges[Confirmed | None]:
+    """None if a probe refutes the iterates. `least_curvature` is summed over the holders."""
+    sums, totals, allowance = probes.statistics, probes.totals, criteria.allowed_gap(probes.statistics, tolerance)
+    # If residuals that are left to this test make up the objective, as when that is zero, they must be removed.
+    spoilt, forceless = sums.open_primal_gap > allowance, criteria.forceless(sums)
+    coarse = EPSILON * (sums.primal_size + sums.dual_size) > allowance
+    if not (sums.primal_open or sums.dual_open or spoilt or forceless or coarse):
+        return Confirmed(probes.steps, allowance)
+    primal, dual = _in_doubt(totals, allowance, tolerance)
+    primal |= (forceless | (spoilt & criteria.blurred(totals))) & (
+        totals.primal.residual > ROUNDING * totals.primal.size
     )
-    changes = np.where(copies(zero), pinned.forces() - forces, pinned.z - steps.z)
-    return pinned if (np.abs(changes) <= copies(np.where(zero, force, distance))).all() else None
+    if refusals >= STRICT_AUDITS:
+        # An agent's own rows can hold a variable at their rounding error. A real conflict has a price by now.
+        held = (totals.magnitude <= NOT_ZERO * totals.spread) & (totals.spread * totals.force <= ROUNDING * sums.costs)
+        primal &= dual | totals.multiplier | ~held
+    urgent = dual & ~_harmless(totals, ~primal, least_curvature, allowance, tolerance)
+    if forceless:
+        noise, weight = yield from _rounding_cost(probes)
+        primal, urgent = (
+            primal & (weight * totals.primal.error**2 > noise),
+            urgent & (totals.dual.error**2 > noise * weight),
+        )
+        allowance = max(allowance, noise)
+    steps, cost = _hold(probes, totals.primal, primal, primal, EXACT_HOLD if spoilt else HOLD, allowance, tolerance)
+    cost += _hold(probes, totals.dual, dual, urgent, HOLD, allowance, tolerance)[1]
+    # Where no force says how much a disagreement matters, the steps that agree are the answer too.
+    cost, replaced = yield from probes.sums.added(cost, (primal & (spoilt | dual)).any())
+    if not cost <= allowance:
+        return None
+    return Confirmed(_with_prices(steps, probes) if replaced else probes.steps, allowance)
+
+
+def _in_doubt(totals: Totals, allowance: float, tolerance: float) -> tuple[Mask, Mask]:
+    """The open primal and dual residuals, and those of values that a far too soft step may have rounded alike."""
+    primal, dual = criteria.open_residuals(totals, tolerance)
+    blur = EPSILON * totals.force / totals.weight
+    lost = (blur * totals.force > allowance) & (blur > criteria.slack(tolerance) * totals.magnitude)
+    return primal | (lost & ~totals.multiplier), dual | (lost & totals.multiplier)
+
+
+def _harmless(totals: Totals, agreed: Mask, curvature: Array | float, allowance: float, tolerance: float) -> Mask:
+    """The dual residuals that need no probe. Either the summed cost is strongly convex, which bounds what they can
+    cost, or they cost next to nothing and no longer move the primal side."""
+    primal, dual = totals.primal, totals.dual
+    bounded = ~totals.multiplier & (np.square(totals.holders * dual.error) < allowance * curvature)
+    settled = agreed & (dual.error * dual.weight <= criteria.slack(tolerance) * primal.size)
+    return bounded | (settled & (FAR * dual.error * primal.size <= allowance))
+
+
+def _rounding_cost(probes: Probes) -> Exchanges[tuple[float, Array]]:
+    """What the operators' own rounding amounts to in units of cost, and the weights of the primal side in that.
+    They come from the operators' curvature where that is known, since the penalty may be far off."""
+    totals, primal = probes.totals, probes.totals.primal
+    known = (curvature := (yield from probes.mean(probes.curvature))) > 0
+    curvature = np.where(known, curvature, totals.weight)
+    weight = np.where(totals.multiplier, 1 / curvature, curvature)
+    binds = totals.violation > -primal.size / 2  # A limit that is far away takes no part.
+    (square,) = yield from probes.over_coordinates(known * binds * weight * primal.size**2)
+    return NOISE * NOISE * min(square, probes.statistics.primal_size), weight
+
+
+@np.errstate(all="ignore")
+def _hold(
+    probes: Probes, side: Side, chosen: Mask, urgent: Mask, hold: float, allowance: float, tolerance: float
+) -> tuple[Steps, float]:
+    """The block's steps that remove the `chosen` residuals from one side, and what that costs. Only the agents that
+    have an `urgent` one take part."""
+    steps, totals, copies = probes.steps, probes.totals, probes.copies
+    if not urgent.any():
+        return steps, 0.0
+    is_primal, involved = side is totals.primal, probes.agents.holdings.whole_agents(copies(urgent))
+    values = totals.multiplier != is_primal  # Where this side is z, and not the force.
+    z, forces, in_z, moved = steps.z, steps.forces(), copies(values), copies(chosen) & involved
+    # An agent whose cost is flat takes no force but the right one, and zero is the only one that can be guessed.
+    nonzero = is_primal & (side.size > NOT_ZERO * side.error)
+    agreed = np.where(in_z, copies(totals.mean), forces - copies(totals.imbalance))
+    present = np.where(in_z, z, forces)
+    target, way = np.where(moved, agreed * copies(nonzero), present), side.error + side.size * ~nonzero
+
+    # Each copy is held so firmly that missing its target by `leeway` would use up the allowance.
+    leeway = np.where(chosen, way / sqrt(hold), criteria.slack(tolerance) * totals.largest_in_array(side.size))
+    firmness = np.where(leeway > 0, np.fmax(allowance / leeway**2, side.weight), hold * side.weight)
+    # Neither the step's rounding nor the target's may cost as much.
+    free = totals.dual if is_primal else totals.primal
+    firmness = np.fmax(firmness, chosen * HOLD * EPSILON * free.size**2 / allowance)
+    firmness = np.fmin(firmness, np.where(chosen & nonzero, allowance / (ROUNDING * side.size * way), inf))
+    penalty = probes.penalty(involved, np.where(values, firmness, 1 / firmness), np.max if values[0] else np.min)
+    held = probes.step(np.where(in_z, target, z), np.where(in_z, forces, target), penalty)
+    if held is None:
+        return steps, inf
+
+    if not is_primal and criteria.forceless(probes.statistics) and isfinite(probes.statistics.objective):
+        return held, float((probes.agents.terms(steps).costs - probes.agents.terms(held).costs).sum())
+    # By convexity the cost changes by at most the way on the held side, times the change on the free side.
+    change = np.where(in_z, held.forces() - forces, held.z - z)
+    return held, float(abs(((target - present) * change).sum()) + np.abs(moved * copies(side.rounding) * change).sum())
+
+
+def _with_prices(held: Steps, probes: Probes) -> Steps:
+    """The primal side of a probe, with the dual side of the iterates. As a new object, it tells every block so."""
+    steps = probes.steps
+    z = np.where(probes.copies(probes.totals.multiplier), steps.z, held.z)
+    details = [
+        old._replace(z=z[place], private=new.private, residual=None)
+        for place, old, new in zip(steps.places, steps.each(), held.each(), strict=True)
+    ]
+    return Steps(z + steps.penalty.move(steps.forces()), steps.penalty, z, details, steps.places)

@@ -1,196 +1,218 @@
-"""The stopping test.
+"""The stopping test, as pure functions of sums over the network. `totals` says what the primal and dual sides are.
 
-Each v_i lies in T_i(z_i), so z solves the problem when the z_i agree and the v_i cancel. Every coordinate is judged in
-its own units: its spread against its size, and its imbalance against its forces. Coordinates are added up in units of
-cost. One whose size or force is next to zero has no scale of its own, and is left to `confirmation`.
+Moving the origin changes the size of the primal side and nothing else. So that size alone never excuses an error.
 """
 
-from math import isfinite, sqrt
+from math import inf, isfinite, sqrt
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from proxmesh.method.termination import thresholds
-from proxmesh.method.termination.totals import Totals
-from proxmesh.operators.penalty import Array
+from proxmesh.method.termination.totals import EPSILON, Mask, Totals
+
+ROUNDING = 32 * EPSILON
+"""A residual within this share of its size is rounding."""
+SLACK = 10.0
+"""One coordinate's relative residual, and the relative duality gap, may be this many tolerances."""
+MOST_PRIMAL = 30.0
+"""In the norm of the penalty, the primal side counts as at most this many times the dual. More may be an offset."""
+MOST_SIZE = 1e4
+"""A constraint's violation is measured against at most this size, in the user's own units, for the same reason."""
+SMALL_VIOLATION = 1e-2
+"""That never asks for a violation below this."""
+CLOSEST = 1e-12
+"""Nor for the holders of a variable to agree to less than this share of it."""
 
 
-class Sizes(NamedTuple):
-    """Sums over the copies of the coordinates. Each has an entry for the variables and one for the multipliers."""
+class Statistics(NamedTuple):
+    """A check's sums over all the copies of all the coordinates. The last two are maxima."""
 
-    # Squares in the norm of the present penalty. They say when to look, and prove nothing.
-    z: Array
-    v: Array
-    spread: Array
-    imbalance: Array
-    loose_z: Array
-    """Of the coordinates on which the agents do not agree."""
+    # Squares in the norm of the penalty.
+    primal_residual: float = 0.0
+    dual_residual: float = 0.0
+    spread: float = 0.0
+    """The part of those two that is disagreement. The rest is imbalance."""
+    primal_size: float = 0.0
+    dual_size: float = 0.0
     # In units of cost.
-    work: Array
-    spread_cost: Array
-    imbalance_cost: Array
-    # The same, of the coordinates that are close in their own units.
-    close_spread_cost: Array
-    close_imbalance_cost: Array
-    gap: Array
-    # The cost of the spread where a coordinate only has a force, and of the imbalance where a multiplier has none.
-    loose_spread_cost: Array
-    loose_imbalance_cost: Array
-    # Squares in the user's own units.
-    plain_spread: Array
-    close_z: Array
-    close_spread: Array
-    unscaled: Array
-    """The number that are not close."""
-
-
-class Reading(NamedTuple):
-    """What a check sums over the network."""
-
-    rows: Array
-    """`Sizes`, as one array."""
-    objective: float
-    cost: float
-    """The sum of the agents' absolute costs."""
-    creeping: int
-    """The number of copies that keep growing."""
-    curved: bool
-    """Some operator is not piecewise affine. Only then can a slope fade."""
-    excess: float
-    """The largest violation of a coupled constraint."""
-    most_work: float
-    """Of one coordinate on which the agents agree."""
-    most_error: float
-    """The largest cost of the imbalance of such a coordinate that has no force."""
+    primal_gap: float = 0.0
+    """Primal residual times dual size."""
+    dual_gap: float = 0.0
+    """Dual residual times primal size."""
+    open_primal_gap: float = 0.0
+    open_dual_gap: float = 0.0
+    """The same, of the residuals that are left to `confirmation`."""
+    products: float = 0.0
+    """Primal size times dual size."""
+    objective: float = 0.0
+    costs: float = 0.0
+    """The sum of the agents' absolute costs. NaN, like the objective, if some operator has none."""
+    travel: float = 0.0
+    """How far the variables have lately moved, times their forces."""
+    # Counts.
+    creeping: float = 0.0
+    """The copies that keep moving the same way."""
+    primal_open: float = 0.0
+    dual_open: float = 0.0
+    """The residuals that are not small beside their own sizes."""
+    curved: float = 0.0
+    """The blocks with an operator that is not piecewise affine."""
+    # In the user's own units.
+    violation: float = 0.0
+    coarse_violation: float = 0.0
+    """The same, without disagreement that is within CLOSEST."""
 
     @property
-    def sizes(self) -> Sizes:
-        return Sizes(*self.rows)
+    def gaps(self) -> tuple[float, float]:
+        """The whole primal and dual parts of the duality gap."""
+        return self.primal_gap + self.open_primal_gap, self.dual_gap + self.open_dual_gap
 
-    def merge(self, other: "Reading") -> "Reading":
-        return Reading(
-            self.rows + other.rows,
-            self.objective + other.objective,
-            self.cost + other.cost,
-            self.creeping + other.creeping,
-            self.curved or other.curved,
-            max(self.excess, other.excess),
-            max(self.most_work, other.most_work),
-            max(self.most_error, other.most_error),
-        )
-
-    def violation(self, agents: int) -> float:
-        """The largest violation of a coupled constraint, or the agents' spread in the shared variables if larger."""
-        return max(self.excess, sqrt(self.sizes.plain_spread[0] / agents))
+    def merge(self, other: "Statistics") -> "Statistics":
+        added = (own + theirs for own, theirs in zip(self[:-2], other[:-2], strict=True))
+        return Statistics(*added, *map(max, self[-2:], other[-2:]))
 
 
 class Errors(NamedTuple):
-    """Relative errors, each to be compared with the tolerance."""
+    """Each must be within the tolerance."""
 
-    spread: float
-    imbalance: float
+    primal: float
+    dual: float
     gap: float
+    violation: float
 
     def meet(self, tolerance: float) -> bool:
         """A tolerance of 0 is never met."""
-        return bool(tolerance and all(error <= tolerance for error in self))
+        return bool(tolerance) and all(error <= tolerance for error in self)
 
 
 def slack(tolerance: float) -> float:
-    return min(thresholds.COORDINATE_SLACK * tolerance, sqrt(tolerance))
+    return min(SLACK * tolerance, sqrt(tolerance))
 
 
-def close(totals: Totals, tolerance: float) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """The coordinates whose spread is small beside their size, and those whose imbalance is beside their forces."""
-    share = slack(tolerance)
-    return totals.spread <= share * totals.z, totals.imbalance <= share * totals.v
+def open_residuals(totals: Totals, tolerance: float) -> tuple[Mask, Mask]:
+    """The primal and the dual ones with residual + rounding > slack * size. An array's entries share its largest size.
+
+    Such a residual is either too large, or its size tends to zero with it. Only a probe can tell.
+    """
+    primal, dual = (side.error > slack(tolerance) * totals.largest_in_array(side.size) for side in totals.sides)
+    return primal, dual
 
 
-def dwarfed(totals: Totals, share: Array | float) -> NDArray[np.bool_]:
-    """The coordinates whose forces are far more than their spread could have caused lately."""
-    return totals.weight * totals.spread <= share * totals.v
+def blurred(totals: Totals) -> Mask:
+    """The primal residuals that are only the rounding of a step, which grows as the penalty softens."""
+    return totals.primal.residual * totals.primal.weight <= ROUNDING * totals.dual.size
 
 
-def read(totals: Totals, costs: Array, creeping: int, curved: bool, tolerance: float) -> Reading:
-    """A block's part, from the coordinates that it leads and its agents' costs."""
-    own = float(costs.sum()), float(np.abs(costs).sum()), creeping, curved
-    if not len(totals.z):  # Where all hold all of z, only the root leads any.
-        return Reading(np.zeros((len(Sizes._fields), 2)), *own, 0.0, 0.0, 0.0)
-    z, v, spread, weight, force = totals.z, totals.v, totals.spread, totals.weight, np.abs(totals.force)
-    agreed, balanced = close(totals, tolerance)
-    near, work, square = agreed & balanced, z * v, spread * spread
-    spread_cost, imbalance_cost = spread * v, totals.imbalance * z
-    # More rounds would not lower an error that is only rounding.
-    apart, unbalanced = ~dwarfed(totals, thresholds.STEP_ROUNDING), force > thresholds.STEP_ROUNDING * weight * z
-    # To first order the summed cost is off by <v_i, z_i - mean> on variables, and <v_i, z_i> on multipliers.
-    gap = totals.work / totals.holders - totals.mean * totals.force * ~totals.multiplier
-    sizes = Sizes(
-        z=weight * z * z,
-        v=v * v / weight,
-        spread=weight * square,
-        imbalance=totals.force * totals.penalty.move(totals.force),
-        loose_z=weight * z * z * ~agreed,
-        work=work,
-        spread_cost=spread_cost,
-        imbalance_cost=imbalance_cost,
-        close_spread_cost=spread_cost * (near & apart),
-        close_imbalance_cost=imbalance_cost * (near & unbalanced),
-        gap=gap * (near & (apart | (unbalanced & totals.multiplier))),
-        loose_spread_cost=spread_cost * ~agreed,
-        loose_imbalance_cost=imbalance_cost * (agreed & ~balanced & unbalanced & totals.multiplier),
-        plain_spread=square,
-        close_z=z * z * agreed,
-        close_spread=square * (agreed & apart),
-        unscaled=(~near).astype(float),
+def summarise(totals: Totals, tolerance: float) -> Statistics:
+    """The part of the sums that comes from these coordinates."""
+    if not len(totals.holders):  # Where all hold all of z, only the root leads any.
+        return Statistics()
+    primal, dual, variable = totals.primal, totals.dual, ~totals.multiplier
+    spread = totals.weight * totals.spread * totals.spread
+    imbalance = totals.imbalance * totals.penalty.move(totals.imbalance)
+    primal_open, dual_open = open_residuals(totals, tolerance)
+    probed = primal_open | blurred(totals)
+    primal_gap, dual_gap = primal.residual * dual.size, dual.residual * primal.size
+    terms = [  # In the order of the fields.
+        np.where(variable, spread, imbalance),
+        np.where(variable, imbalance, spread),
+        spread,
+        primal.weight * primal.size * primal.size,
+        dual.weight * dual.size * dual.size,
+        primal_gap * ~probed,
+        dual_gap * ~dual_open,
+        primal_gap * probed,
+        dual_gap * dual_open,
+        primal.size * dual.size,
+    ]
+    coarse = totals.violation * (totals.multiplier | (primal.residual > CLOSEST * primal.size))
+    return Statistics(*(np.array(terms) @ totals.holders).tolist())._replace(
+        primal_open=float(np.count_nonzero(primal_open)),
+        dual_open=float(np.count_nonzero(dual_open)),
+        violation=float(totals.violation.max(initial=0.0)),
+        coarse_violation=float(coarse.max(initial=0.0)),
     )
-    excess = np.where(totals.inequality, totals.coupling, np.abs(totals.coupling))
-    largest = np.array([excess, work * agreed, imbalance_cost * (agreed & ~balanced)]).max(axis=1, initial=0.0).tolist()
-    return Reading(totals.by_kind(np.array(sizes)), *own, *largest)
 
 
-def _ratio(error: float | Array, scale: float | Array) -> float:
-    """Of two single numbers."""
-    return 0.0 if error == 0 else float(error / scale) if scale > 0 and isfinite(error) else np.inf
-
-
-def errors(reading: Reading, tolerance: float) -> Errors:
-    """By arithmetic that rounds alike on every machine, since each block decides for itself in an audit."""
-    kinds, whole = reading.sizes, Sizes(*reading.rows.sum(axis=1).tolist())
-    size, work = whole.z + whole.v, whole.work
-    if tolerance and reading.cost > 0:  # All of z and v may be rounding, where the costs lie in private variables.
-        size += thresholds.NOISE / (tolerance * tolerance) * reading.cost
-    plain = max(map(_ratio, kinds.close_spread.tolist(), kinds.close_z.tolist()))
-    spread = max(sqrt(_ratio(whole.spread, size)), _ratio(whole.close_spread_cost, work), sqrt(plain))
-    imbalance = max(sqrt(_ratio(max(float(whole.imbalance), 0.0), size)), _ratio(whole.close_imbalance_cost, work))
-    gap = 0.0
-    if isfinite(reading.objective) and reading.cost:
-        scale = cost_scale(reading, tolerance)
-        gross = whole.close_spread_cost + whole.close_imbalance_cost + whole.loose_imbalance_cost
-        net = float(np.abs(kinds.gap).sum())
-        gap = max(_ratio(net, thresholds.GAP_SLACK * scale), _ratio(gross, thresholds.GROSS_SLACK * scale))
-    return Errors(float(spread), float(imbalance), float(gap))
-
-
-def cost_scale(reading: Reading, tolerance: float) -> float:
-    """Solutions and duals that are not unique can be left huge, and the work with them. So only the objective itself
-    excuses an error, as far as rounding allows."""
-    if not (isfinite(reading.objective) and reading.cost):
-        return reading.most_work
-    floor = max(thresholds.GAP_FLOOR, thresholds.GAP_ROUNDING / (tolerance or 1.0))
-    return max(abs(reading.objective), floor * reading.most_work)
-
-
-def shortfall(found: Errors, tolerance: float, fixed: bool) -> str:
-    """What a run that reached its round limit still lacks, and what to try."""
-    if tolerance == 0:
-        return f"ran every round, as tolerance = 0 asks; the largest relative error is {max(found):.1e}"
-    phrases = "the agents disagree by", "the optimality conditions are off by", "the objective may be off by"
-    short = [f"{what} {error:.1e}" for what, error in zip(phrases, found, strict=True) if not error <= tolerance]
-    if not short:
-        short = ["the iterates barely move, but a longer step shows that they are not at a solution"]
-    remedy = 'alpha = "auto" with accelerate = true' if fixed else "a better connected graph"
-    return (
-        f"reached the round limit: {' and '.join(short)} (relative; tolerance {tolerance:g}). "
-        f"Try a higher max_rounds, {remedy}, or a looser tolerance"
+def errors(sums: Statistics, tolerance: float) -> Errors:
+    """By arithmetic that rounds alike on every machine, since in an audit each block decides for itself."""
+    primal, dual = sqrt(max(sums.primal_residual, 0.0)), sqrt(max(sums.dual_residual, 0.0))
+    whole, most_primal = whole_norm(sums), MOST_PRIMAL * sqrt(sums.dual_size)
+    size, gap = min(whole, most_primal), sums.primal_gap + min(sums.dual_gap, dual * most_primal)
+    if forceless(sums):  # No scale is left but the size, so `confirmation` has to judge every residual.
+        size, gap = whole, 0.0
+    # Both sides may be zero but for rounding, where the costs lie in private variables.
+    size += ROUNDING * max(whole, sqrt(sums.costs) if sums.costs > 0 else 0.0) / (tolerance or inf)
+    return Errors(
+        # |residual| <= tolerance * |both sides, without an offset| + rounding
+        ratio(primal, size),
+        ratio(dual, size) if sums.primal_size else 0.0,  # A real slope would have moved something off zero.
+        # sum of each residual times the other side's size <= SLACK * tolerance * |objective| + rounding
+        ratio(tolerance * gap, allowed_gap(sums, tolerance)) if tolerance else 0.0,
+        # violation <= max(tolerance * MOST_SIZE, SMALL_VIOLATION)
+        tolerance * sums.coarse_violation / allowed_violation(tolerance),
     )
+
+
+def spread_and_imbalance(sums: Statistics) -> tuple[float, float]:
+    """The residuals as the log has them: those of the z_i and those of the v_i, relative to both sides."""
+    imbalance = max(sums.primal_residual + sums.dual_residual - sums.spread, 0.0)
+    return ratio(sqrt(sums.spread), whole_norm(sums)), ratio(sqrt(imbalance), whole_norm(sums))
+
+
+def holds_as_written(sums: Statistics, written: Statistics, allowance: float, tolerance: float) -> bool:
+    """Whether the user's own cost and constraints, at the values returned, bear out the agents' sums."""
+    # Where the agents agree to rounding, the two costs differ only in how they were rounded.
+    apart = sums.primal_residual > ROUNDING * ROUNDING * (sums.primal_size + sums.dual_size)
+    off = apart and abs(written.objective - sums.objective) > allowance
+    return not off and written.coarse_violation <= allowed_violation(tolerance)
+
+
+def terms_over_objective(sums: Statistics) -> float:
+    """How many times the objective's terms exceed it: through an offset, or since one side has run far out.
+
+    Terms that cancel within one agent's cost show only in the products, unless those are rounding.
+    """
+    terms = max(sums.costs, 0.0 if forceless(sums) else sums.products)
+    return ratio(terms, abs(sums.objective)) if isfinite(sums.objective) and sums.costs else 0.0
+
+
+def allowed_violation(tolerance: float) -> float:
+    return max(tolerance * MOST_SIZE, SMALL_VIOLATION)
+
+
+def forceless(sums: Statistics) -> bool:
+    """Whether the dual side has vanished, as in an exact fit."""
+    return sums.dual_size <= CLOSEST * CLOSEST * sums.primal_size
+
+
+def whole_norm(sums: Statistics) -> float:
+    """Of both sides in the norm of the penalty. Rounding errors are in proportion to it."""
+    return sqrt(sums.primal_size + sums.dual_size)
+
+
+def allowed_gap(sums: Statistics, tolerance: float) -> float:
+    """In units of cost. Where there is no objective, the products stand in for it, again with no offset."""
+    if not (isfinite(sums.objective) and sums.costs):
+        return SLACK * tolerance * min(sums.products, MOST_PRIMAL * sums.dual_size) + ROUNDING * sums.products
+    return SLACK * tolerance * abs(sums.objective) + ROUNDING * (sums.products + sums.costs)
+
+
+def ratio(error: float, scale: float) -> float:
+    return 0.0 if error == 0 else error / scale if scale > 0 and isfinite(error) else inf
+
+
+def shortfall(found: Errors, tolerance: float) -> str:
+    """What the iterates still lack, in words."""
+    phrases = (
+        "the agents disagree, or miss their coupled constraints, by",
+        "the optimality conditions are off by",
+        "the objective may be off by",
+    )
+    short = [f"{what} {error:.1e}" for what, error in zip(phrases, found, strict=False) if not error <= tolerance]
+    if short:
+        return f"{' and '.join(short)} (relative; tolerance {tolerance:g})"
+    if not found.violation <= tolerance:
+        allowed = allowed_violation(tolerance)
+        return f"a constraint is missed by {found.violation / tolerance * allowed:.1e}, where {allowed:g} is allowed"
+    return "the iterates barely move, but a further test does not confirm that they are at a solution"

@@ -1,4 +1,4 @@
-"""The message of a run whose problem has no solution: what conflicts or runs off, and the model's advice."""
+"""The message of a solve that did not converge: what conflicts, runs off or is still short, and what to try."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -8,11 +8,18 @@ import numpy as np
 from proxmesh.method.faults import blaming
 from proxmesh.method.rounds.agents import Steps
 from proxmesh.method.rounds.sums import Exchanges
-from proxmesh.method.termination.certificates import Proof
+from proxmesh.method.settings import Settings
+from proxmesh.method.status import Status
+from proxmesh.method.termination import criteria
+from proxmesh.method.termination.certificates import Proof, sides
 from proxmesh.method.termination.probes import Probes
-from proxmesh.method.termination.thresholds import LEAST_PART, MOST_NAMED
 from proxmesh.method.termination.totals import Totals
 from proxmesh.operators.penalty import Array
+
+MOST_NAMED = 8
+"""A message names this many coordinates, and this many constraints,"""
+LEAST_PART = 1e-3
+"""if they have this share of the weightiest one's part."""
 
 
 class Finding(NamedTuple):
@@ -51,21 +58,34 @@ def _weightiest(causes: Sequence[Sequence]) -> list[list]:
     return sorted(map(list, causes))[: MOST_NAMED + 1]
 
 
-def of_proof(probes: Probes, labels: Sequence[str], status: str, proof: Proof) -> Exchanges[str]:
+def of_shortfall(status: Status, errors: criteria.Errors, settings: Settings) -> str:
+    """For `max_rounds` and `inaccurate`."""
+    if not settings.tolerance:
+        return f"ran every round, as tolerance = 0 asks; the largest relative error is {max(errors):.1e}"
+    short = criteria.shortfall(errors, settings.tolerance)
+    fixed = settings.alpha != "auto" or not settings.accelerate
+    if status is Status.INACCURATE:
+        remedy = 'alpha = "auto" with accelerate = true' if fixed else "subtracting large offsets from the data"
+        return f"the rounds get no nearer: {short}. Look for a wild number, or try {remedy}, or a looser tolerance"
+    remedy = 'alpha = "auto" with accelerate = true' if fixed else "a better connected graph"
+    return f"reached the round limit: {short}. Try a higher max_rounds, {remedy}, or a looser tolerance"
+
+
+def of_proof(probes: Probes, labels: Sequence[str], status: Status, proof: Proof) -> Exchanges[str]:
     """Coordinates are ranked by the work of what runs off in them. `labels` names them."""
-    far = proof.totals
-    if status == "infeasible":
-        parts = far.v * np.where(far.multiplier, far.z, far.spread)
-        return _explain(probes, labels, status, INFEASIBLE, parts, _binding(probes, proof.steps, far))
-    return _explain(probes, labels, status, UNBOUNDED, far.v * np.where(far.multiplier, far.spread, far.z), [])
+    running, other = sides(proof.totals, status)
+    parts = running.size * other.residual
+    if status is Status.INFEASIBLE:
+        return _explain(probes, labels, status, INFEASIBLE, parts, _binding(probes, proof.steps, proof.totals))
+    return _explain(probes, labels, status, UNBOUNDED, parts, [])
 
 
 def of_fading(probes: Probes, labels: Sequence[str], way: Array) -> Exchanges[str]:
-    return _explain(probes, labels, "unbounded", UNATTAINED, np.abs(way) * np.sqrt(probes.totals.weight), [])
+    return _explain(probes, labels, Status.UNBOUNDED, UNATTAINED, np.abs(way) * np.sqrt(probes.totals.weight), [])
 
 
 def _explain(
-    probes: Probes, labels: Sequence[str], status: str, finding: Finding, parts: Array, binding: list[list]
+    probes: Probes, labels: Sequence[str], status: Status, finding: Finding, parts: Array, binding: list[list]
 ) -> Exchanges[str]:
     led = np.arange(len(parts))[probes.sums.led]
     largest = led[np.argsort(-parts[led], kind="stable")[: MOST_NAMED + 1]]
@@ -86,7 +106,7 @@ def _explain(
 def _binding(probes: Probes, steps: Steps, far: Totals) -> list[list]:
     """An agent's k-th constraint counts for 1/k of that agent's work in the proof."""
     agents, causes = probes.agents, []
-    work = np.abs(steps.forces()) * agents.holdings.copies(np.where(far.multiplier, far.z, far.spread))
+    work = np.abs(steps.forces()) * agents.holdings.copies(np.where(far.multiplier, far.magnitude, far.spread))
     each = zip(agents.numbers, agents.operators, agents.holdings.places, steps.each(), strict=True)
     for agent, operator, place, step in each:
         with blaming(agent):

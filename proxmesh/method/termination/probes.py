@@ -1,7 +1,9 @@
-"""What the tests of an audit share: the iterates that it paused at, extra proximal steps, and sums of their results."""
+"""What the parts of an audit share: the iterates that it paused at, and extra proximal steps, called probes."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,7 +11,8 @@ from numpy.typing import NDArray
 from proxmesh.method.faults import AgentFault, blaming
 from proxmesh.method.rounds.agents import Agents, Steps
 from proxmesh.method.rounds.sums import Exchanges, NetworkSum, Numbers, Sums, add
-from proxmesh.method.termination.totals import MAXIMA, Tally, Totals
+from proxmesh.method.termination.criteria import Statistics
+from proxmesh.method.termination.totals import Mask, Tally, Totals
 from proxmesh.method.tuning.curvature_probe import probed_curvature
 from proxmesh.operators.penalty import EXACT, Array, Penalty
 
@@ -23,14 +26,16 @@ class Probes:
     tally: Tally
     steps: Steps
     totals: Totals
-    first: Penalty
-    """That of the epoch's first round."""
+    statistics: Statistics
 
-    def penalty(self, chosen: NDArray[np.bool_], weights: Array, pick: Callable[[Array], float]) -> Penalty:
-        """These weights on the `chosen` coordinates. An agent that holds none keeps its own, and its factorisation."""
-        copies = self.agents.holdings.copies
+    def copies(self, values: NDArray[Any]) -> NDArray[Any]:
+        """A value for each coordinate, laid out like the block's z."""
+        return self.agents.holdings.copies(values)
+
+    def penalty(self, chosen: Mask, weights: Array, pick: Callable[[Array], float]) -> Penalty:
+        """These weights on the `chosen` copies. An agent that has none of them keeps its own, and its factorisation."""
         own = self.steps.penalty.diagonal(self.steps.z.shape[1])
-        return self.agents.penalty(np.where(copies(chosen), copies(weights), own), pick)
+        return self.agents.penalty(np.where(chosen, self.copies(weights), own), pick)
 
     def step(self, z: Array, forces: Array, penalty: Penalty) -> Steps | None:
         """The steps that would end at z if these were the v_i there. None if an operator cannot take so extreme a
@@ -41,44 +46,47 @@ class Probes:
         except AgentFault:
             return None
 
-    def stated_curvature(self, insist: bool = False) -> Array:
-        """For each copy, what its operator states at the present iterate, or zero. It bounds a step's rounding.
-
-        With `insist`, an operator that states none is probed."""
+    @cached_property
+    def stated_curvature(self) -> Array:
+        """For each copy, what its operator states at the present iterate, or zero."""
         agents, found = self.agents, np.zeros_like(self.steps.z)
         for agent, operator, place in zip(agents.numbers, agents.operators, agents.holdings.places, strict=True):
             with blaming(agent):
                 stated = operator.curvature(self.steps.z[place]) if found[place].size else None
             if stated is not None and np.isfinite(stated).all():
                 found[place] = stated if stated.ndim == 1 else stated.diagonal()
-            elif insist and found[place].size:
-                found[place] = probed_curvature(operator, found[place].size, thorough=True)
         return found
 
+    @cached_property
     def curvature(self) -> Array:
-        """The same, with the first penalty where an operator states none."""
-        stated = self.stated_curvature()
-        return np.where(stated > 0, stated, self.first.diagonal(stated.shape[1]))
+        """The same, but an operator that states none is probed for it."""
+        found = self.stated_curvature.copy()
+        for operator, place in zip(self.agents.operators, self.agents.holdings.places, strict=True):
+            if found[place].size and not found[place].any():
+                found[place] = probed_curvature(operator, found[place].size)
+        return found
 
-    def bend(self, copies: Array, insist: bool = False) -> float:
-        """The block's part of the square of `copies`, in the norm of the `stated_curvature`."""
-        return float((self.stated_curvature(insist) * copies * copies).sum())
+    def over_coordinates(self, *terms: Array) -> Exchanges[list[float]]:
+        """The sum of each over all the network's copies. A term has an entry for each of the block's coordinates."""
+        return self.sums.added(*(self.totals.holders * terms)[:, self.sums.led].sum(axis=1))
 
-    def added(self, *numbers: float) -> Exchanges[list[float]]:
-        return self.sums.added(*numbers)
-
-    def by_coordinate(self, rows: Array, maxima: int, read: Callable[[Array], Array]) -> Exchanges[tuple[Array, Array]]:
-        """The rows summed over each coordinate's holders, and the network's sum of what `read` makes of the columns
-        that a block leads."""
-        total: NetworkSum[Numbers, Numbers] = NetworkSum(self.sums, Numbers, lambda total: total, add)
-        summed = self.sums.by_coordinate(rows, maxima, len(rows), lambda led: total.contribute(Numbers(read(led))))
+    def mean(self, copies: Array) -> Exchanges[Array]:
+        """Over each coordinate's holders."""
+        summed = self.sums.by_coordinate(self.agents.holdings.total(copies)[None] / self.totals.holders, shared=1)
         yield from self.sums.pause(coordinates=True)
-        return summed.rows, total.decision.values
+        return summed.rows[0]
 
-    def measured(self, steps: Steps, read: Callable[[Totals], Array]) -> Exchanges[tuple[Totals, Array]]:
-        """The same for the totals of a probe's steps."""
-        tally, led = self.tally, self.sums.led
-        rows, numbers = yield from self.by_coordinate(
-            tally.rows(steps, np.zeros_like(steps.z)), MAXIMA, lambda own: read(tally.totals(own, steps.penalty, led))
-        )
-        return tally.totals(rows, steps.penalty), numbers
+    def measured(
+        self, z: Array, forces: Array, penalty: Penalty, read: Callable[[Totals], Array]
+    ) -> Exchanges[tuple[Totals, Array]]:
+        """The totals of these copies, and the network's sum of what `read` makes of the totals that a block leads."""
+        sums, tally = self.sums, self.tally
+        total: NetworkSum[Numbers, Numbers] = NetworkSum(sums, Numbers, lambda total: total, add)
+
+        def summed(led: Array) -> None:
+            total.contribute(Numbers(read(tally.totals(led, penalty, sums.led))))
+
+        rows = tally.rows(z, forces, penalty)
+        rows = sums.by_coordinate(rows, tally.maxima, len(rows), summed).rows
+        yield from sums.pause(coordinates=True)
+        return tally.totals(rows, penalty), total.decision.values

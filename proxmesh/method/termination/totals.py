@@ -1,98 +1,140 @@
-"""What the stopping test and the certificates read: for each coordinate, sums over the agents that hold it."""
+"""For each coordinate, the sums over its holders from which the residuals are read.
+
+Each step gives a z_i and a *force* v_i in T_i(z_i). They solve the problem when the z_i agree and the v_i cancel.
+
+                 a shared variable                the multiplier of a coupled constraint
+    primal side  its values z_i                   the agents' terms of the constraint, -v_i
+    dual side    the costs' slopes v_i            its prices z_i
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.method.opening.space import Space
-from proxmesh.method.rounds.agents import Steps
-from proxmesh.method.rounds.holdings import Holdings
+from proxmesh.method.rounds.agents import Agents, Terms
+from proxmesh.method.rounds.holdings import Indices
 from proxmesh.method.rounds.sums import Selection
-from proxmesh.method.termination.thresholds import EPSILON
 from proxmesh.operators.penalty import Array, Penalty
 
-MAXIMA = 2
-"""The last rows of `Tally.rows` that are maximised instead of added."""
+Mask = NDArray[np.bool_]
+EPSILON = 2.0**-52
+
+
+class Side(NamedTuple):
+    """The primal or the dual side of each coordinate, in that coordinate's own units."""
+
+    residual: Array
+    size: Array
+    weight: Array
+    """Turns a square of these into units of cost, by the present penalty."""
+    rounding: Array
+    """The error that a step's arithmetic leaves in the residual."""
+
+    @property
+    def error(self) -> Array:
+        return self.residual + self.rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """Each array has an entry for each coordinate, in that coordinate's own units."""
+    """Each array has an entry for each coordinate."""
 
     holders: Array
-    multiplier: NDArray[np.bool_]
-    inequality: NDArray[np.bool_]
+    multiplier: Mask
+    arrays: Indices
+    """The number of the named array that each is an entry of, rising."""
     mean: Array
     """Of the z_i."""
-    z: Array
+    magnitude: Array
     """The largest |z_i|."""
     spread: Array
     """Half the range of the z_i."""
-    force: Array
+    imbalance: Array
     """The mean of the v_i."""
-    v: Array
-    """The mean of the |v_i|."""
-    work: Array
-    """The sum of the v_i z_i."""
-    coupling: Array
-    """The coupled constraint that belongs to a multiplier."""
+    force: Array
+    """The mean of the |v_i|, or of the numbers that cancel in them if those are larger."""
+    violation: Array
+    """The most by which a constraint on it is missed, in the units that the user wrote that constraint in."""
     penalty: Penalty
     """That of the steps, or its mean over the holders."""
 
     @cached_property
     def weight(self) -> Array:
-        return self.penalty.diagonal(len(self.z))
+        return self.penalty.diagonal(len(self.mean))
 
     @cached_property
-    def imbalance(self) -> Array:
-        """The mean of the v_i with its rounding error, which grows as the step shrinks."""
-        return np.abs(self.force) + EPSILON * self.weight * self.z
+    def sides(self) -> tuple[Side, Side]:
+        weight, rounding = self.weight, EPSILON * self.magnitude
+        values = np.array([self.spread, self.magnitude, weight, rounding])
+        forces = np.array([np.abs(self.imbalance), self.force, 1 / weight, weight * rounding])
+        return Side(*np.where(self.multiplier, forces, values)), Side(*np.where(self.multiplier, values, forces))
 
-    def by_kind(self, values: Array, chosen: Selection = slice(None)) -> Array:
-        """The sum over all copies of the variables, and that over the multipliers. `values` may be several rows, and
-        holds the `chosen` coordinates alone."""
-        holders, multiplier = self.holders[chosen], self.multiplier[chosen]
-        return values @ np.array([holders * ~multiplier, holders * multiplier]).T
+    @property
+    def primal(self) -> Side:
+        return self.sides[0]
+
+    @property
+    def dual(self) -> Side:
+        return self.sides[1]
+
+    def largest_in_array(self, sizes: Array) -> Array:
+        starts = np.flatnonzero(first := np.diff(self.arrays, prepend=-1) > 0)
+        return sizes if len(starts) == len(sizes) else np.maximum.reduceat(sizes, starts)[first.cumsum() - 1]
 
 
 class Tally:
     """Turns a block's steps into rows for a sum by coordinate, and the summed rows into `Totals`."""
 
-    def __init__(self, space: Space, holdings: Holdings) -> None:
-        self._holdings, self._coupled = holdings, space.variables < space.size
-        places = np.arange(space.size)
+    def __init__(self, space: Space, agents: Agents, named: bool) -> None:
+        self._holdings, self._coupled = agents.holdings, space.variables < space.size
+        places, sizes = np.arange(space.size), [prod(shape) for shape in space.parts]
         self.multiplier = places >= space.variables
         self._inequality = self.multiplier & (places < space.variables + space.inequalities)
+        self._joint = agents.holdings.copies(agents.holdings.holders > 1)
+        self._arrays = np.repeat(np.arange(len(sizes)), sizes) if sizes else places
+        self._gains = [agents.constraint_gains()] if named else []
+        self.maxima = 2 + named
+        """How many of the last rows are maximised, and not added."""
 
-    def rows(self, steps: Steps, coupling: Array) -> Array:
+    def rows(self, z: Array, forces: Array, penalty: Penalty, terms: Terms | None = None) -> Array:
         """The first is the sum of the z_i."""
-        holdings, z, forces = self._holdings, steps.z, steps.forces()
-        added = [z, forces, np.abs(forces), forces * z]
-        if self._coupled or holdings.coordinates is not None:
-            added.append(coupling)
+        holdings, sizes = self._holdings, np.abs(forces)
+        if terms and self._coupled:  # A constraint that one agent holds alone has a token penalty, and no residual.
+            sizes = np.maximum(sizes, terms.sizes * self._joint)
+        added = [z, forces, sizes]
         if holdings.coordinates is not None:
-            added.append(steps.penalty.diagonal(z.size)[None])
-        return np.array([*map(holdings.total, added), holdings.largest(z), holdings.largest(-z)])
+            added.append(penalty.diagonal(z.size)[None])
+        if self._coupled or holdings.coordinates is not None:
+            added.append(terms.coupling if terms else np.zeros_like(z))
+        return np.array([*map(holdings.total, added), *self._gains, holdings.largest(z), holdings.largest(-z)])
 
     def totals(self, rows: Array, penalty: Penalty, chosen: Selection = slice(None)) -> Totals:
         """`rows` holds the `chosen` coordinates alone."""
-        holders, (highest, minus_lowest) = self._holdings.holders[chosen], rows[-MAXIMA:]
+        holders, multiplier = self._holdings.holders[chosen], self.multiplier[chosen]
         if self._holdings.coordinates is not None:
-            penalty = Penalty(1.0, rows[5] / holders)
+            penalty = Penalty(1.0, rows[3] / holders)
         elif not len(holders):
             penalty = Penalty(1.0)
+        highest, minus_lowest = rows[-2:]
+        width = highest + minus_lowest
+        violation = width * rows[-3] if self._gains else width
+        if self._coupled:
+            coupling = rows[-self.maxima - 1]
+            violation = np.where(multiplier, np.where(self._inequality[chosen], coupling, np.abs(coupling)), violation)
         return Totals(
             holders,
-            self.multiplier[chosen],
-            self._inequality[chosen],
+            multiplier,
+            self._arrays[chosen],
             mean=rows[0] / holders,
-            z=np.maximum(highest, minus_lowest),
-            spread=(highest + minus_lowest) / 2,
-            force=rows[1] / holders,
-            v=rows[2] / holders,
-            work=rows[3],
-            coupling=rows[4] if self._coupled else np.zeros(len(holders)),
+            magnitude=np.maximum(highest, minus_lowest),
+            spread=width / 2,
+            imbalance=rows[1] / holders,
+            force=rows[2] / holders,
+            violation=violation,
             penalty=penalty,
         )

@@ -102,7 +102,7 @@ def _balanced(z: Array, duals: Array, penalty: Penalty, space: Space, damping: f
     if z.ndim == 1:
         weight = penalty.diagonal(space.size)
         z, duals = z * weight, duals * weight
-        added = priors(z.mean(), duals.mean())
+        added = priors(np.asarray(z.mean()), np.asarray(duals.mean()))
         exponents = exponent(np.log((duals + added[1]) / (z + added[0])) / 2)
         weight = weight * np.exp(exponents)
     else:

@@ -22,28 +22,27 @@ _RUNGS = 17
 _SETTLED = 0.05
 """The steps have stopped growing when a rung adds less than this share of the way so far."""
 _HELD = 1e12
-"""The weight that keeps the multipliers in place while the variables are probed."""
+"""Times the step length: the weight that keeps some coordinates in place while the others are probed. A constant
+weight would give way under long steps, and that would pass for the operator's curvature."""
 _ROUNDING = 1e-9
 """A coordinate that moves by less than this share of its size may move through the solver's error alone."""
 
 
-def probed_curvature(operator: Operator, size: int, thorough: bool = False) -> Array:
-    """A diagonal, with zeros where no curvature shows. It takes about ten proximal steps, and at most 35 for a kind.
-
-    If `thorough` it takes them all, and so also finds a coordinate that bends many decades from the others."""
-    bend = partial(_bend, thorough=thorough)
+def probed_curvature(operator: Operator, size: int) -> Array:
+    """A diagonal, with zeros where no curvature shows. It takes about ten proximal steps, and at most 35 for a kind."""
     variables = size - operator.inequalities - operator.equalities
     is_variable = np.arange(size) < variables
     if operator.shape is Shape.SCALAR or variables in (0, size):
-        return bend(lambda length: _step(operator, Penalty(length), size), variables > 0)
+        return _bend(lambda length: _step(operator, Penalty(length), size), variables > 0)
 
-    def steps(probed: NDArray[np.bool_], others: Array | float) -> Callable[[float], Array]:
-        return lambda length: _step(operator, Penalty(1.0, np.where(probed, 1 / length, others)), size)[probed]
+    def step(probed: NDArray[np.bool_], length: float) -> Array:
+        others = np.where(found > 0, found, _HELD * length)
+        return _step(operator, Penalty(1.0, np.where(probed, 1 / length, others)), size)[probed]
 
     found = np.zeros(size)
-    found[is_variable] = bend(steps(is_variable, _HELD), values=True)
+    found[is_variable] = _bend(partial(step, is_variable), values=True)
     # The multipliers act through the variables, so those now move as they will in a round.
-    found[~is_variable] = bend(steps(~is_variable, np.where(found > 0, found, _HELD)), values=False)
+    found[~is_variable] = _bend(partial(step, ~is_variable), values=False)
     return found
 
 
@@ -57,7 +56,7 @@ def _step(operator: Operator, penalty: Penalty, size: int) -> Array:
         return origin + np.nan
 
 
-def _bend(step: Callable[[float], Array], values: bool, thorough: bool) -> Array:
+def _bend(step: Callable[[float], Array], values: bool) -> Array:
     """One over the geometric mean of the step lengths, each weighted by the way that it adds.
 
     A bend at a far bound is ignored. The way measures that bound for `values`, and the force does for multipliers.
@@ -73,7 +72,7 @@ def _bend(step: Callable[[float], Array], values: bool, thorough: bool) -> Array
             move = np.abs(z - before)
             move[move <= _ROUNDING * np.abs(z)] = 0
             before, way, moment = z, way + move, moment + move * side * (rung - 0.5) * _RUNG
-            if way.any() and not thorough and ((move <= _SETTLED * way) | (side * values * way > NO_LIMIT)).all():
+            if way.any() and ((move <= _SETTLED * way) | (side * values * way > NO_LIMIT)).all():
                 break
         last_moves.append(move)
     bent = (way > 0) & (np.maximum(*last_moves) <= _SETTLED * way)

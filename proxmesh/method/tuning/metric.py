@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.method.constants import METRIC_RIDGE, WIDEST_DISAGREEMENT
+from proxmesh.method.constants import METRIC_RIDGE, NEGLIGIBLE_COMPLIANCE, WIDEST_DISAGREEMENT
 from proxmesh.method.faults import blaming
 from proxmesh.method.opening.space import Space
 from proxmesh.method.rounds.agents import Agents
@@ -68,7 +68,8 @@ def _capped(mean: Array, stiffest: Array | None) -> Array:
     if stiffest is None or not stiffest.any():
         return mean
     most = np.divide(WIDEST_DISAGREEMENT, stiffest, out=np.full(len(stiffest), np.inf), where=stiffest > 0)
-    return np.minimum(mean, np.pad(most, (len(mean) - len(most), 0), constant_values=np.inf))
+    most = np.pad(most, (len(mean) - len(most), 0), constant_values=np.inf)
+    return np.where(most > NEGLIGIBLE_COMPLIANCE * mean, np.minimum(mean, most), mean)
 
 
 def _common(own: Curvature, space: Space, agents: Agents, sums: Sums) -> Exchanges[Curvature]:

@@ -13,7 +13,6 @@ from proxmesh.method.rounds.agents import Agents
 from proxmesh.method.rounds.holdings import Holdings
 from proxmesh.method.rounds.round import Coefficients, Round
 from proxmesh.method.settings import Settings
-from proxmesh.method.termination.restart import Restart
 from proxmesh.method.tuning import balance
 from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.penalty import Array, Penalty, Shape, normalised
@@ -55,25 +54,9 @@ class Penalties(ABC):
     def adapt(self, change: Change | None, damping: float, states: Sequence[Array]) -> None:
         """Act at the end of a window. The duals of `states` keep their forces."""
 
-    def restart(self, restart: Restart) -> None:
-        """Drop each coordinate's values or its forces. Both ends of a link know the same of it."""
-        iteration, holdings = self.round, self.round.holdings
-        if holdings.coordinates is None:
-            values = forces = restart.values
-        else:
-            forces, values = restart.values[holdings.carried, None], np.zeros((holdings.known, 1), dtype=bool)
-            values[: holdings.own, 0], values[holdings.ends] = holdings.copies(restart.values), forces[:, None]
-        iteration.z *= ~values
-        iteration.duals *= forces
-        self._rescale(restart.factors)
-
     @abstractmethod
-    def _rescale(self, factors: Array) -> None:
-        """Multiply each coordinate's penalty, by arithmetic that rounds alike on every machine."""
-
-    @abstractmethod
-    def remembered(self, checkpoint: Checkpoint) -> Checkpoint:
-        """With what a new epoch needs of the penalties."""
+    def remembered(self, checkpoint: Checkpoint, factors: Array | None = None) -> Checkpoint:
+        """With what a new epoch needs of the penalties, each coordinate's times its factor if they adapt."""
 
 
 def weighted_round(layout: Layout, holdings: Holdings, accelerated: bool) -> Round:
@@ -117,22 +100,16 @@ class CommonPenalty(Penalties):
             for state in states:
                 balance.convert(state[self.round.holdings.known :], change.transfer)
 
-    def _rescale(self, factors: Array) -> None:
-        if not self._adapts or (factors == 1).all():
-            return
+    def remembered(self, checkpoint: Checkpoint, factors: Array | None = None) -> Checkpoint:
         alpha, metric = self.common.alpha, self.common.metric
-        if self._space.shape is Shape.SCALAR:
-            factors = factors.min(keepdims=True)
-            alpha /= float(factors[0])
-        elif metric is None or metric.ndim == 1:
-            metric = factors if metric is None else metric * factors
-        else:
-            metric = metric * np.sqrt(np.outer(factors, factors))
-        self.common = self.step = Penalty(alpha, metric)
-        self.round.duals /= factors
-
-    def remembered(self, checkpoint: Checkpoint) -> Checkpoint:
-        return checkpoint._replace(alpha=self.common.alpha, metric=self.common.metric)
+        if factors is not None and self._adapts:
+            if self._space.shape is Shape.SCALAR:
+                alpha /= float(factors.max())
+            elif metric is not None and metric.ndim == 2:
+                metric = metric * np.sqrt(np.outer(factors, factors))
+            else:
+                metric = factors if metric is None else metric * factors
+        return checkpoint._replace(alpha=alpha, metric=metric)
 
 
 class LinkPenalties(Penalties):
@@ -163,17 +140,13 @@ class LinkPenalties(Penalties):
         if not all(map(np.array_equal, coefficients, self.round.coefficients)):
             self.round.reweigh(coefficients)
 
-    def _rescale(self, factors: Array) -> None:
-        holdings = self.round.holdings
-        self._lone = self._lone * holdings.copies(factors)
-        self.restore(balance.bounded(self.round.coefficients.correction * factors[holdings.carried]))
-
     def observe(self, later: Array, earlier: Array, rounds: int) -> None:
         self._travel = self.round.travel(later, earlier, rounds)
 
     def adapt(self, change: Change | None, damping: float, states: Sequence[Array]) -> None:
         holdings, links, travel = self.round.holdings, self.round.coefficients.correction, self._travel
-        heads, tails = travel[holdings.ends.T, 0]
+        moves, blur = travel[holdings.ends.T, 0], constants.ROUNDING_MOVE * np.abs(self.round.duals[:, 0]) / links
+        heads, tails = moves * (np.abs(moves) > blur)  # A far too soft step's rounding would pass for travel.
         z = constants.LINK_SOFTNESS * links * (heads * heads + tails * tails)
         duals = travel[holdings.known :, 0] * travel[holdings.known :, 0] / links
         edges = holdings.edge_of
@@ -192,5 +165,8 @@ class LinkPenalties(Penalties):
         if worth.any():
             self.restore(balance.bounded(links * np.where(np.bincount(edges, worth)[edges], factor, 1)))
 
-    def remembered(self, checkpoint: Checkpoint) -> Checkpoint:
-        return checkpoint._replace(links=self.round.coefficients.correction)
+    def remembered(self, checkpoint: Checkpoint, factors: Array | None = None) -> Checkpoint:
+        links = self.round.coefficients.correction
+        return checkpoint._replace(
+            links=links if factors is None else balance.bounded(links * factors[self.round.holdings.carried])
+        )

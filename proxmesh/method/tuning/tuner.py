@@ -69,11 +69,6 @@ class Tuner:
         self._resting = resting
         self.due = number + next(self._cycles)
 
-    def restart(self) -> None:
-        """Forget the window under way."""
-        self._cycles, self._warm = self._cycle(), False
-        self.due = self.due if self.due == math.inf else 0
-
     @property
     def _damping(self) -> float:
         """Caps both kinds of change, and is summable over the windows."""

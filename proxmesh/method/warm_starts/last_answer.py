@@ -11,7 +11,7 @@ import numpy as np
 from proxmesh.method.constants import ROUNDING_TRAVEL
 from proxmesh.method.opening.epoch import Epoch
 from proxmesh.method.rounds.agents import Steps
-from proxmesh.method.termination.driver import Verdict
+from proxmesh.method.termination.verdict import Verdict
 from proxmesh.operators.penalty import EXACT
 
 
@@ -30,5 +30,5 @@ class Answer(NamedTuple):
         offsets = penalty.move(self.steps.forces())
         moves = agents.step(z + offsets, penalty, EXACT, z).z - z
         moved, *sizes = (np.vdot(part, penalty.force(part)) for part in (moves, z, offsets))
-        costs, _ = agents.terms(self.steps)
+        costs = agents.terms(self.steps).costs
         return bool(moved <= ROUNDING_TRAVEL * sum(sizes)) and np.array_equal(costs, self.verdict.costs, equal_nan=True)

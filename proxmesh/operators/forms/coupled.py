@@ -6,6 +6,7 @@ import numpy as np
 
 from proxmesh.errors import InputError
 from proxmesh.operators.base import Decisions, Operator, Prox
+from proxmesh.operators.noise import emptied
 from proxmesh.operators.penalty import Accuracy, Array, Penalty, Shape
 from proxmesh.operators.solvers.constraints import Constraints, Nonlinear, listed
 from proxmesh.operators.solvers.curvature import saddle_curvature
@@ -26,15 +27,18 @@ class Lagrangian(Operator):
         owner = type(self).__name__
         if not isinstance(local, Term):
             raise InputError(f"{owner}: local must be a loss, norm, set, map or their sum, not {type(local).__name__}")
-        terms = listed(inequalities, "inequalities", curved=True), listed(equalities, "equalities", curved=False)
+        terms = [listed(inequalities, "inequalities", curved=True), listed(equalities, "equalities", curved=False)]
         widths = [term[0].shape[1] for term in terms[0] + terms[1] if not isinstance(term, Nonlinear)]
         if local.size is None and not widths:
             raise InputError(f"{owner}: nothing says how many variables there are; give a Box with vectors as bounds")
+        if len(set(widths)) == 1:  # A row is judged beside all the others, whatever their kind.
+            clean = iter(emptied([term for term in terms[0] + terms[1] if not isinstance(term, Nonlinear)]))
+            terms = [[term if isinstance(term, Nonlinear) else next(clean) for term in kind] for kind in terms]
         self.local, self.shared, self.variables = local, shared, local.size or widths[0]
         self.inherit(local)
         parts = local.parts(self.variables)
         with np.errstate(all="ignore"):
-            self.constraints = Constraints(*terms, parts.inside(np.zeros(self.variables)))
+            self.constraints = Constraints(terms[0], terms[1], parts.inside(np.zeros(self.variables)))
         self.inequalities = self.constraints.inequalities
         self.equalities = self.constraints.count - self.inequalities
         self.size = (self.variables if shared is None else len(shared)) + self.constraints.count
@@ -57,6 +61,9 @@ class Lagrangian(Operator):
 
     def coupling(self, step: Prox) -> Array:
         return self.constraints.value(self._x(step))
+
+    def coupling_sizes(self, step: Prox) -> Array | float:
+        return abs(self.constraints.jacobian(x := self._x(step))) @ np.abs(x) if self.constraints.linear else 0.0
 
     def decisions(self, step: Prox) -> Decisions | None:
         if step.private is None:

@@ -1,7 +1,7 @@
 """Names for the coordinates of any operator, by which the agents are then matched."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 
 from proxmesh.errors import InputError
 from proxmesh.operators.base import Decisions, Declaration, Operator, Prox, Report, Stack
@@ -73,6 +73,12 @@ class Named(Wrapper):
 
     def parameter_values(self) -> Mapping[tuple[int, str], Array]:
         return self.operator.parameter_values()
+
+    def outdated_parameters(self) -> Set[tuple[int, str]]:
+        return self.operator.outdated_parameters()
+
+    def withdraw_answer(self, sums: Mapping[str, float]) -> None:
+        self.operator.withdraw_answer(sums)
 
     def aligned(self, names: Sequence[str] | None, labels: Sequence[str]) -> Operator:
         """The names place the coordinates, so only the class labels are left to agree on."""

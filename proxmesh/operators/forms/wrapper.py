@@ -34,6 +34,9 @@ class Wrapper(Operator):
     def coupling(self, step: Prox) -> Array:
         return self.operator.coupling(step)
 
+    def coupling_sizes(self, step: Prox) -> Array | float:
+        return self.operator.coupling_sizes(step)
+
     def curvature(self, z: Array) -> Array | None:
         return self.operator.curvature(z)
 

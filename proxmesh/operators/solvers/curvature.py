@@ -96,7 +96,7 @@ def _off_steep_bounds(parts: Parts, x: Array, sizes: Array) -> Array:
     low, high = nearest, np.minimum(sizes / 2, NO_LIMIT)
     for _ in range(_BISECTIONS):
         middle = np.sqrt(low * high)
-        falling = slope(steep * middle) < 0
+        falling = slope(middle * steep) < 0
         low, high = np.where(falling, middle, low), np.where(falling, high, middle)
     return parts.inside(x + inward * steep * np.where(high < NO_LIMIT, high, np.maximum(np.abs(x), 1.0)))
 

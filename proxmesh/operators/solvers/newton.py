@@ -166,7 +166,7 @@ class Newton:
             cost = sum(scale * term.value(at) for scale, term in step.parts.smooth)
             moved = (at - x) @ ((step.pull(at) + step.pull(x)) / 2 + found.subgradient)
             priced = y * (terms - softness * (y / 2 - step.anchor))
-            return cost + moved + priced.sum(), 1e-14 * (
+            return float(cost + moved + priced.sum()), 1e-14 * (
                 abs(cost) + np.abs(priced).sum() + cap @ self._sizes[1] @ np.abs(x)
             )
 

@@ -70,7 +70,7 @@ class _Maps:
         self._starts[row, :unknowns] = row * (self.entries + 1) + starts
         self.places[row, :size] = row * self.unknowns + step.saddle.conditions.places
 
-    def steps(self, points: Array) -> tuple[Exact, Array]:
+    def steps(self, points: Array) -> tuple[Exact, np.ndarray]:
         """As `ActiveSet.solve` takes them, and the rows where they hold."""
         (anchor, weight), (start, low, high, least, most, allowed) = self._by_point, self._by_unknown
         u = np.minimum(np.maximum((self._gains @ (points - anchor)[:, :, None])[:, :, 0] + start, low), high)

@@ -1,7 +1,6 @@
 """A standard form at given values of its parameters, as the terms that the inner solvers take."""
 
-from itertools import groupby
-from typing import Any
+from itertools import compress
 
 import numpy as np
 
@@ -9,6 +8,7 @@ from proxmesh.operators.arrays import SMALL, Indices, Matrix, compressed, scaled
 from proxmesh.operators.base import Prox
 from proxmesh.operators.forms.coupled import Lagrangian
 from proxmesh.operators.forms.cvx.standard import OFFSET, UNIT, WEIGHT, Entries, Kind, StandardForm, chosen, joined
+from proxmesh.operators.noise import LARGEST, coefficients, faint_rows, noise_entries, without_noise
 from proxmesh.operators.penalty import Array, typical
 from proxmesh.operators.solvers.parts import Cones, Parts
 from proxmesh.operators.terms.losses import Quadratic
@@ -19,6 +19,8 @@ MOST_DENSE_ENTRIES = 50_000
 """Up to this size the rows are held dense, which makes them quicker to cut up."""
 LONG_ROW = 30
 """In a large problem, the square of a longer row gets a variable of its own if it would fill the Hessian."""
+NO_LIMIT = 1e30
+"""Stands for an infinite limit in a coupled constraint, which keeps its multiplier whatever the limit is."""
 
 
 class _InCones(Term):
@@ -62,16 +64,21 @@ class Assembly(Lagrangian):
         in_cost, weighs = kinds[entries.row] == Kind.COST, entries.column == WEIGHT
         column, values = self._places[np.maximum(entries.column, -1)], entries.value * parameters[entries.slot]
         inside = (entries.column >= 0) & ~in_cost
-        matrix = _matrix(entries.row[inside], column[inside], values[inside], (self._height, size))
         weights = np.bincount(entries.row[weighs], values[weighs], self._height).astype(float)
         # The rows' offsets, the cost's coefficients and its constant make one vector, linear in the parameters.
         vector = chosen(entries._replace(row=np.where(in_cost, self._height + column, entries.row)), ~inside & ~weighs)
         moves = vector.slot != UNIT
         self._moving, self._length = chosen(vector, moves), self._height + size + 1
         self._steady = np.bincount(vector.row[~moves], vector.value[~moves], self._length).astype(float)
+        self._constraints = np.flatnonzero(np.isin(kinds, (Kind.EQUAL, Kind.BELOW, Kind.SUM_BELOW, Kind.SUM_EQUAL)))
+        self._limits = np.flatnonzero(kinds == Kind.SUM_BELOW)
         self._vector = self._vector_at(parameters)
+        matrix = self._without_noise(_matrix(entries.row[inside], column[inside], values[inside], (self._height, size)))
+        self._cones, _ = form.cones()
         counts, self._lengths = self._sort_rows(kinds, matrix), np.sqrt((matrix * matrix).sum(axis=1))
-        rigid = np.append((kinds == Kind.LOSS) | ((counts == 0) & (kinds != Kind.SQUARE) & (kinds < Kind.CONE)), False)
+        rigid = np.append(
+            (kinds == Kind.LOSS) | self._faint | ((counts == 0) & (kinds != Kind.SQUARE) & (kinds < Kind.CONE)), False
+        )
         tied = self._moving.slot[rigid[np.minimum(self._moving.row, self._height)]]
         self._rigid = np.setdiff1d(np.concatenate([entries.slot[inside | weighs], tied]), UNIT)
         """The slots that a new assembly is needed for."""
@@ -81,18 +88,33 @@ class Assembly(Lagrangian):
         terms = [self._squares, Box(*self._bounds()) if order.size else Box([0.0], [0.0])]
         terms.append(Polyhedron(matrix[self._below], -offsets[self._below], matrix[self._equal], -offsets[self._equal]))
         if len(self._conic):
-            terms.append(_InCones(Cones(-compressed(matrix[self._conic]), offsets[self._conic], _cones(form))))
+            terms.append(_InCones(Cones(-compressed(matrix[self._conic]), offsets[self._conic], self._cones)))
         losses = np.flatnonzero(kinds == Kind.LOSS)
         for function in dict.fromkeys(form.details[losses]):
             rows = losses[[detail == function for detail in form.details[losses]]]
             terms.append(function.term(compressed(matrix[rows]), -offsets[rows], weights[rows]))
+        own = np.flatnonzero(np.isin(kinds, (Kind.EQUAL, Kind.BELOW, Kind.CONE)))
+        self._on_shared = abs(matrix[own][:, : len(shared)])
         whole = Sum([summand for term in terms for summand in term.summands()])
         below, equal = ((matrix[rows], -offsets[rows]) for rows in np.split(self._summed, [self._sum_below]))
         super().__init__(whole, None if len(shared) == size else np.arange(len(shared)), below, equal)
 
     def _vector_at(self, parameters: Array) -> Array:
         row, _, slot, value = self._moving
-        return self._steady + np.bincount(row, value * parameters[slot], self._length)
+        vector = self._steady + np.bincount(row, value * parameters[slot], self._length)
+        vector[self._constraints] = without_noise(vector[self._constraints])
+        vector[self._limits] = np.maximum(vector[self._limits], -NO_LIMIT)
+        return vector
+
+    def _without_noise(self, matrix: Matrix) -> Matrix:
+        """In the constraints. Rows that it empties lose their constants too."""
+        rows, columns, values = coefficients(matrix)
+        in_row, in_column = noise_entries(rows, columns, values)
+        constraint = np.bincount(self._constraints, minlength=self._height) > 0
+        self._faint = constraint & faint_rows(rows, in_column | in_row, self._height)
+        empty = np.flatnonzero(self._faint & (np.abs(self._vector[: self._height]) < LARGEST))
+        self._vector[empty], kept = 0.0, ~((in_row & constraint[rows]) | np.isin(rows, empty))
+        return matrix if kept.all() else _matrix(rows[kept], columns[kept], values[kept], matrix.shape)
 
     def _sort_rows(self, kinds: Indices, matrix: Matrix) -> Indices:
         """An inequality on one variable is a bound, which the solvers and the metric can use. Counts rows' entries."""
@@ -109,6 +131,10 @@ class Assembly(Lagrangian):
         self._below = np.flatnonzero(below)
         self._equal = np.flatnonzero((kinds == Kind.EQUAL) & ((counts > 0) | (offsets != 0)))
         self._squared, self._conic = np.flatnonzero(kinds == Kind.SQUARE), np.flatnonzero(kinds == Kind.CONE)
+        if np.isinf(offsets[self._conic]).any():  # A norm below infinity is no constraint.
+            heights = [cone.rows for cone in self._cones]
+            finite = np.isfinite(np.add.reduceat(offsets[self._conic], np.cumsum(heights) - heights))
+            self._conic, self._cones = self._conic[np.repeat(finite, heights)], list(compress(self._cones, finite))
         summed = [np.flatnonzero(kinds == kind) for kind in (Kind.SUM_BELOW, Kind.SUM_EQUAL)]
         self._summed, self._sum_below = np.concatenate(summed), len(summed[0])
         moving = np.zeros(self._length, dtype=bool)
@@ -146,6 +172,12 @@ class Assembly(Lagrangian):
         )
         return True
 
+    def curvature(self, z: Array) -> Array | None:
+        """Coefficients that may be noise say nothing of a multiplier's scale."""
+        found, known = super().curvature(z), np.ones(len(z))
+        known[len(z) - len(self._summed) :] = ~self._faint[self._summed]
+        return None if found is None else found * known
+
     def curvature_over_cones(self) -> Array | None:
         """The cost's typical slope over the typical size of x, or zeros without a cost. None without cones."""
         if not len(self._conic):
@@ -155,6 +187,12 @@ class Assembly(Lagrangian):
         bend = slope / (typical(sizes[np.isfinite(sizes)]) or 1.0)
         compliance = self._lengths[self._summed] ** 2 * (1 / bend if bend else 0.0)
         return np.append(np.full((self.size or 0) - len(compliance), bend), compliance)
+
+    def gains(self) -> Array:
+        """For each shared entry, the most that a row on it changes if all its shared entries change by one."""
+        (rows, columns), found = self._on_shared.nonzero(), np.zeros(self.size or 0)
+        np.maximum.at(found, columns, self._on_shared.sum(axis=1)[rows])
+        return found
 
     def columns(self, step: Prox) -> Array:
         """The value of each column of the form, and a last zero."""
@@ -197,7 +235,7 @@ def _with_helpers(form: StandardForm) -> tuple[Indices, Entries, Indices, int]:
     fresh[np.unique(shared, return_index=True)[1]] = False
     fresh |= shared < 0
     long = np.flatnonzero((kinds == Kind.SQUARE) & (counts > LONG_ROW))
-    if form.width <= SMALL or min((counts[long] ** 2).sum(), form.width**2) <= counts[long].sum():
+    if form.width <= SMALL or min(int((counts[long] ** 2).sum()), form.width**2) <= counts[long].sum():
         long = long[:0]
     tied = np.concatenate([rows[fresh], long])
     if not len(tied):
@@ -223,8 +261,3 @@ def _matrix(rows: Indices, columns: Indices, values: Array, shape: tuple[int, in
     matrix = sparse.csr_array((values, (rows, columns)), shape=shape)
     matrix.eliminate_zeros()
     return matrix
-
-
-def _cones(form: StandardForm) -> list[Any]:
-    runs = groupby(form.details[form.kinds == Kind.CONE])
-    return [cone for cone, rows in runs for _ in range(len(list(rows)) // cone.rows)]

@@ -116,6 +116,7 @@ class Compiled:
             elif batch.detail is not None:
                 details[batch.rows.start : batch.rows.stop].fill(batch.detail)
         self.form = StandardForm(self._width, kinds, details, self._entries(kinds, plain))
+        self._refuse_not_finite()
         self.targets = [target(variable, name) for variable, name in zip(variables, names, strict=True)]
         each = [self.columns[variable.id].ravel() for variable in variables]
         self.values = joined(
@@ -194,12 +195,11 @@ class Compiled:
         column[(column == WEIGHT) & (kinds[rows[row]] != Kind.COST)] = _DROPPED
         row = np.where(column == WEIGHT, np.concatenate([*weighed, [0]])[at], rows[row])
         entries = Entries(row, column, np.concatenate([*slots, [UNIT]]).astype(np.intp)[tensor.col], tensor.data)
-        entries = chosen(entries, (column != _DROPPED) & (tensor.data != 0))
-        self._refuse_not_finite(entries)
-        return entries
+        return chosen(entries, (column != _DROPPED) & (tensor.data != 0))
 
-    def _refuse_not_finite(self, entries: Entries) -> None:
-        for at in np.flatnonzero(np.isnan(entries.value) | (np.isinf(entries.value) & (entries.column != OFFSET)))[:1]:
+    def _refuse_not_finite(self) -> None:
+        entries = self.form.entries
+        for at in np.append(np.flatnonzero(np.isnan(entries.value)), self.form.unfit_infinities(entries.value))[:1]:
             batch = next(batch for batch in self.canonical.batches if int(entries.row[at]) in batch.rows)
             name = "the cost" if batch.kind == Kind.COST else self.canonical.sources[batch.source].name
             raise InputError(f"the data of {name} holds {entries.value[at]}; give finite numbers")

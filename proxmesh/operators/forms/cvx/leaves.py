@@ -185,6 +185,17 @@ class Parameters:
             raise InputError(f"parameter {bad.name} holds NaN; give a number")
         return vector
 
+    def name_of(self, slot: int) -> str:
+        """That of the parameter whose entry is at this place of the vector."""
+        ends = 1 + np.cumsum([len(reading.places) for reading in self._plain[: self._slotted]])
+        return self._plain[int(np.searchsorted(ends, slot, side="right"))].name
+
+    def outdated(self) -> set[tuple[int, str]]:
+        """The identities and names of those whose present values are not the ones in force."""
+        present = self.read() or self.values
+        each = zip(self._plain, present.plain, self.values.plain, strict=True)
+        return {(one.identity, one.name) for one, new, old in each if old is not None and not _same(new, old)}
+
     def outdate_rows(self, values: Values) -> bool:
         return not all(map(_same, values.plain[self._fixed :], self.values.plain[self._fixed :]))
 

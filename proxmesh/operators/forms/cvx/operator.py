@@ -2,21 +2,23 @@
 
 import re
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Set
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from proxmesh.errors import InputError
 from proxmesh.operators.arrays import Indices
 from proxmesh.operators.base import Decisions, Declaration, Operator, Prox, Report
 from proxmesh.operators.forms.cvx.assembly import Assembly
-from proxmesh.operators.forms.cvx.leaves import Handle, Parameters, Target
+from proxmesh.operators.forms.cvx.leaves import Handle, Parameters, Target, Values
 from proxmesh.operators.forms.cvx.standard import Kind, Outputs, StandardForm
 from proxmesh.operators.forms.wrapper import Wrapper
 from proxmesh.operators.penalty import Array, Shape
 
 MOST_BINDING = 5
+NO_ANSWER = ("infeasible", "unbounded", "failed")
 
 
 class LocalModel(NamedTuple):
@@ -54,13 +56,23 @@ class CvxpyOperator(Wrapper):
         """The parameters' values in force."""
         parameters = self._model.parameters
         parameters.complete()
-        return parameters.vector(parameters.values)
+        return self._checked(parameters.values)
+
+    def _checked(self, values: Values) -> Array:
+        form, parameters = self._model.form, self._model.parameters
+        vector, slots = parameters.vector(values), form.entries.slot
+        for at in form.unfit_infinities(form.entries.value * vector[slots])[:1] if np.isinf(vector).any() else ():
+            raise InputError(
+                f"parameter {parameters.name_of(slots[at])} holds {vector[slots[at]]}; give a finite number "
+                "(only a limit may be infinite, to stand for none)"
+            )
+        return vector
 
     def read_parameters(self) -> bool:
         parameters = self._model.parameters
         if (values := parameters.read()) is None:
             return False
-        vector = parameters.vector(values)
+        vector = self._checked(values)
         if parameters.outdate_rows(values):
             self._model, self._assembly = self._recompile.get()(), None
             return True
@@ -71,6 +83,9 @@ class CvxpyOperator(Wrapper):
 
     def parameter_values(self) -> Mapping[tuple[int, str], Array]:
         return self._model.parameters.in_force()
+
+    def outdated_parameters(self) -> Set[tuple[int, str]]:
+        return self._model.parameters.outdated()
 
     def decisions(self, step: Prox) -> Decisions | None:
         if not self._model.decisions:
@@ -95,18 +110,26 @@ class CvxpyOperator(Wrapper):
         return sorted((name for name in pulls if pulls[name] > 0), key=lambda name: -pulls[name])[:MOST_BINDING]
 
     def final_report(self, step: Prox, sums: Mapping[str, float]) -> Report:
-        if sums.get("infeasible") or sums.get("unbounded"):
-            for target, _ in (*self._model.values, *self._model.duals):
-                target.clear()
+        if any(map(sums.get, NO_ANSWER)):
+            self.withdraw_answer(sums)
             return Report()
-        columns, multipliers = self.operator.columns(step), self.operator.multipliers(step)
-        for target, own in self._model.values:
-            target.set_values(self._writer, own, columns[own.origin])
+        self.set_values(step)
+        multipliers = self.operator.multipliers(step)
         for target, own in self._model.duals:
             target.add_values(
                 self._writer, own.place, own.factor * multipliers[own.origin], self._model.sums[own.origin]
             )
         return Report()
+
+    def set_values(self, step: Prox) -> None:
+        """Of the user's variables."""
+        columns = self.operator.columns(step)
+        for target, own in self._model.values:
+            target.set_values(self._writer, own, columns[own.origin])
+
+    def withdraw_answer(self, sums: Mapping[str, float]) -> None:
+        for target, _ in (*self._model.values, *self._model.duals):
+            target.clear()
 
     def aligned(self, names: Sequence[str] | None, labels: Sequence[str]) -> Operator:
         """Agents may call their variables what they like, but the same names in another order are a mistake."""

@@ -1,6 +1,7 @@
 """A convex problem as rows that are affine in the variables, with coefficients that are affine in the parameters."""
 
 from dataclasses import dataclass
+from itertools import groupby
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -68,6 +69,24 @@ class StandardForm:
     details: NDArray[Any]
     """The function of each LOSS row, and the Cone of each CONE row."""
     entries: Entries
+
+    def cones(self) -> tuple[list[Any], Indices]:
+        """The cones in their order, and for each row the first row of its cone, or else the row itself."""
+        rows, heads = np.flatnonzero(self.kinds == Kind.CONE), np.arange(len(self.kinds))
+        cones = [cone for cone, run in groupby(self.details[rows]) for _ in range(len(list(run)) // cone.rows)]
+        heights = np.array([cone.rows for cone in cones], dtype=np.intp)
+        heads[rows] = np.repeat(rows[np.cumsum(heights) - heights], heights)
+        return cones, heads
+
+    def unfit_infinities(self, values: Array) -> Indices:
+        """The entries whose `values` are infinite, other than a limit on a row or on a norm that stands for none."""
+        if not len(found := np.flatnonzero(np.isinf(values))):
+            return found
+        rows, constant, heads = self.entries.row[found], self.entries.column[found] == OFFSET, self.cones()[1]
+        kinds, positive = self.kinds[rows], values[found] > 0
+        open_cones = rows[constant & positive & (kinds == Kind.CONE) & (heads[rows] == rows)]
+        no_limit = np.isin(heads[rows], open_cones) | (~positive & np.isin(kinds, (Kind.BELOW, Kind.SUM_BELOW)))
+        return found[~(constant & no_limit) & (kinds != Kind.HINT)]
 
 
 Table = TypeVar("Table", Entries, Outputs)
