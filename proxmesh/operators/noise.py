@@ -46,10 +46,11 @@ def without_noise(constants: Array) -> Array:
     return np.where(sizes < min(CONSTANT_SHARE * sizes.max(initial=1.0), LARGEST), 0.0, constants)
 
 
-def emptied(terms: list[tuple[Matrix, Array]]) -> list[tuple[Matrix, Array]]:
-    """Terms A x - b on the same variables, with zeros in the rows that are nothing but noise."""
+def cleaned(terms: list[tuple[Matrix, Array]]) -> list[tuple[Matrix, Array]]:
+    """Terms A x - b on the same variables, with zeros for the constants and the whole rows that are noise."""
     matrix, constants = stacked([A for A, _ in terms]), np.concatenate([b for _, b in terms])
     rows, columns, values = coefficients(matrix)
     kept = ~(faint_rows(rows, noise_entries(rows, columns, values)[1], len(constants)) & (np.abs(constants) < LARGEST))
-    each = np.split(1.0 * kept, np.cumsum([len(b) for _, b in terms]))
-    return [(scaled(A, own, np.ones(A.shape[1])), b * own) for (A, b), own in zip(terms, each, strict=False)]
+    ends = np.cumsum([len(b) for _, b in terms])[:-1]
+    each = zip(terms, np.split(1.0 * kept, ends), np.split(without_noise(constants) * kept, ends), strict=True)
+    return [(scaled(A, own, np.ones(A.shape[1])), b) for (A, _), own, b in each]

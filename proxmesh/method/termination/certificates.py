@@ -201,8 +201,12 @@ def _far_steps(probes: Probes, ray: Ray, reach: float) -> Exchanges[Proof | None
         astray = running.error / np.maximum(running.size, size)
         rounding = ROUNDING * running.size * (running.weight * running.size / 4 + present)
         doubt = far.holders @ (MARGIN * running.error * other.size + rounding)
-        return np.array([probed is None, common - own, astray.sum(), (~(astray <= CANCELLED)).sum(), doubt])
+        squares = (far.holders * sides(now, ray.status)[0].weight[led]) @ np.array([running.size, size]).T ** 2
+        return np.array([probed is None, common - own, astray.sum(), (~(astray <= CANCELLED)).sum(), doubt, *squares])
 
-    far, (failed, descent, astray, loose, doubt) = yield from probes.measured(z, forces, steps.penalty, read)
-    holds = bool(not loose and descent > doubt)
+    far, totals = yield from probes.measured(z, forces, steps.penalty, read)
+    failed, descent, astray, loose, doubt, reached, wanted = totals
+    if not reached > SAME_SLOPE * SAME_SLOPE * wanted:  # The agents have pulled the steps back.
+        astray = np.inf
+    holds = bool(not loose and descent > doubt and astray < np.inf)
     return None if failed else Proof(steps, far, forces - copies(far.imbalance), reach, descent / reach, astray, holds)

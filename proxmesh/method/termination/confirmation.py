@@ -59,12 +59,10 @@ def confirmed(
         held = (totals.magnitude <= NOT_ZERO * totals.spread) & (totals.spread * totals.force <= ROUNDING * sums.costs)
         primal &= dual | totals.multiplier | ~held
     urgent = dual & ~_harmless(totals, ~primal, least_curvature, allowance, tolerance)
-    if forceless:
-        noise, weight = yield from _rounding_cost(probes)
-        primal, urgent = (
-            primal & (weight * totals.primal.error**2 > noise),
-            urgent & (totals.dual.error**2 > noise * weight),
-        )
+    noise, weight = (yield from _rounding_cost(probes)) if forceless else (0.0, 1.0)
+    if forceless and not sums.costs > HOLD * noise:  # The objective is zero but for rounding, or there is none.
+        primal &= weight * totals.primal.error**2 > noise
+        urgent &= totals.dual.error**2 > noise * weight
         allowance = max(allowance, noise)
     steps, cost = _hold(probes, totals.primal, primal, primal, EXACT_HOLD if spoilt else HOLD, allowance, tolerance)
     cost += _hold(probes, totals.dual, dual, urgent, HOLD, allowance, tolerance)[1]

@@ -6,7 +6,7 @@ import numpy as np
 
 from proxmesh.errors import InputError
 from proxmesh.operators.base import Decisions, Operator, Prox
-from proxmesh.operators.noise import emptied
+from proxmesh.operators.noise import cleaned
 from proxmesh.operators.penalty import Accuracy, Array, Penalty, Shape
 from proxmesh.operators.solvers.constraints import Constraints, Nonlinear, listed
 from proxmesh.operators.solvers.curvature import saddle_curvature
@@ -32,7 +32,7 @@ class Lagrangian(Operator):
         if local.size is None and not widths:
             raise InputError(f"{owner}: nothing says how many variables there are; give a Box with vectors as bounds")
         if len(set(widths)) == 1:  # A row is judged beside all the others, whatever their kind.
-            clean = iter(emptied([term for term in terms[0] + terms[1] if not isinstance(term, Nonlinear)]))
+            clean = iter(cleaned([term for term in terms[0] + terms[1] if not isinstance(term, Nonlinear)]))
             terms = [[term if isinstance(term, Nonlinear) else next(clean) for term in kind] for kind in terms]
         self.local, self.shared, self.variables = local, shared, local.size or widths[0]
         self.inherit(local)
