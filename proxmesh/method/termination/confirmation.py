@@ -65,7 +65,7 @@ def confirmed(
         urgent &= totals.dual.error**2 > noise * weight
         allowance = max(allowance, noise)
     steps, cost = _hold(probes, totals.primal, primal, primal, EXACT_HOLD if spoilt else HOLD, allowance, tolerance)
-    cost += _hold(probes, totals.dual, dual, urgent, HOLD, allowance, tolerance)[1]
+    cost += _release(probes, dual, urgent, allowance, tolerance)
     # Where no force says how much a disagreement matters, the steps that agree are the answer too.
     cost, replaced = yield from probes.sums.added(cost, (primal & (spoilt | dual)).any())
     if not cost <= allowance:
@@ -99,7 +99,28 @@ def _rounding_cost(probes: Probes) -> Exchanges[tuple[float, Array]]:
     weight = np.where(totals.multiplier, 1 / curvature, curvature)
     binds = totals.violation > -primal.size / 2  # A limit that is far away takes no part.
     (square,) = yield from probes.over_coordinates(known * binds * weight * primal.size**2)
-    return NOISE * NOISE * min(square, probes.statistics.primal_size), weight
+    noise = NOISE * NOISE * min(square, probes.statistics.primal_size)
+    if probes.statistics.costs > 0:  # The curvature is only a hint, so the costs must bear it out.
+        (jump,) = yield from probes.sums.added(probes.cost_of_nudge(NOISE))
+        noise = min(noise, HOLD * jump)
+    return noise, weight
+
+
+def _release(probes: Probes, chosen: Mask, urgent: Mask, allowance: float, tolerance: float) -> float:
+    """What holding the dual side costs. A far too stiff step hides a slope in its rounding. The first probe then only
+    shows that slope, and a second follows it, unless it is the operator's own rounding."""
+    totals, dual = probes.totals, probes.totals.dual
+    held, cost = _hold(probes, dual, chosen, urgent, HOLD, allowance, tolerance)
+    hidden = urgent & ~totals.multiplier & (dual.residual <= dual.rounding)
+    if not (hidden.any() and cost <= allowance):
+        return cost
+    slopes = np.abs(held.forces())
+    slopes = probes.agents.holdings.largest(slopes * (slopes > NOISE * probes.stated_curvature * np.abs(held.z)))
+    hidden &= slopes * totals.magnitude > allowance
+    found = dual._replace(
+        size=np.where(hidden, slopes, dual.size), residual=dual.residual * ~hidden, rounding=dual.rounding * ~hidden
+    )
+    return max(cost, _hold(probes, found, chosen, hidden, HOLD, allowance, tolerance)[1])
 
 
 @np.errstate(all="ignore")

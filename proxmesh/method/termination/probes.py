@@ -66,6 +66,25 @@ class Probes:
                 found[place] = probed_curvature(operator, found[place].size)
         return found
 
+    def cost_of_nudge(self, share: float) -> float:
+        """By how much the block's costs change if each number in their steps is off by this share, up or down."""
+
+        def nudged(values: Array) -> Array:
+            return values * (1 + share * np.cos(np.arange(len(values))))
+
+        steps = [
+            step._replace(z=nudged(step.z), private=None if step.private is None else nudged(step.private))
+            for step in self.steps.each()
+        ]
+        try:
+            with np.errstate(all="ignore"):
+                costs = self.agents.terms(
+                    Steps(self.steps.points, self.steps.penalty, self.steps.z, steps, self.steps.places)
+                ).costs
+        except AgentFault:
+            return 0.0
+        return float(np.nansum(np.abs(costs - self.agents.terms(self.steps).costs)))
+
     def over_coordinates(self, *terms: Array) -> Exchanges[list[float]]:
         """The sum of each over all the network's copies. A term has an entry for each of the block's coordinates."""
         return self.sums.added(*(self.totals.holders * terms)[:, self.sums.led].sum(axis=1))
