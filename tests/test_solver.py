@@ -11,8 +11,10 @@ import pytest
 
 import proxmesh as pm
 from proxmesh import api
+from proxmesh.method.constants import WARM_UP_WINDOWS
 from proxmesh.method.encoding import unpack
 from proxmesh.method.termination import checks
+from proxmesh.method.tuning.penalties import LinkPenalties
 from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.method.warm_starts.last_answer import Answer
 from proxmesh.topology.network import make_network
@@ -121,6 +123,15 @@ def test_a_solve_is_tested_in_the_round_that_sufficed_for_the_last_and_goes_on_i
     *_, before, steady, after = rounds
     assert before == steady < after
     assert steady % checks.INTERVAL == 1  # The round of a check, and not that in which it comes back.
+
+
+def test_link_penalties_warm_up_in_the_first_solve_alone(monkeypatch):
+    names, centres = [(f"x{index}", f"x{index + 1}") for index in range(8)], np.arange(16.0).reshape(8, 2) ** 2
+    solver, warm_ups = pm.Solver(squares(centres, names), max_rounds=35, tolerance=1e-12), []
+    monkeypatch.setattr(LinkPenalties, "adapt", lambda *_: warm_ups.append(sequence))
+    for sequence in range(3):
+        solver.solve(squares(centres + sequence, names))
+    assert warm_ups == [0] * WARM_UP_WINDOWS
 
 
 @pytest.mark.parametrize("change", [6, 1e-4])

@@ -78,11 +78,13 @@ class Tuner:
     def _cycle(self) -> Iterator[int]:
         """Yields the rounds to wait. It begins after a round, as a new epoch restores the duals after making it."""
         iteration = self._round
-        for _ in range(0 if self.windows else self._penalties.warm_up):
-            start = iteration.state.copy()
-            yield constants.WARM_UP_WINDOW
-            self._penalties.observe(iteration.state, start, constants.WARM_UP_WINDOW)
-            self._penalties.adapt(None, 1.0, [iteration.state])
+        if self._penalties.warm_up and not self.windows:
+            for _ in range(self._penalties.warm_up):
+                start = iteration.state.copy()
+                yield constants.WARM_UP_WINDOW
+                self._penalties.observe(iteration.state, start, constants.WARM_UP_WINDOW)
+                self._penalties.adapt(None, 1.0, [iteration.state])
+            self.windows = 1  # So that later solves do not warm up again, even if this one ends soon.
         room = np.empty((self._length + 1, *iteration.state.shape))
         trial: Trial | None = None
         while True:
