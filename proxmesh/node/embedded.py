@@ -1,8 +1,9 @@
-"""A node inside a user's own asyncio program."""
+"""A node inside a user's own program."""
 
 import hashlib
 import pickle
 from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -15,6 +16,7 @@ from proxmesh.errors import InputError
 from proxmesh.method.encoding import unpack
 from proxmesh.method.settings import Settings
 from proxmesh.method.warm_starts.checkpoint import Checkpoint
+from proxmesh.node.blocking import LoopThread
 from proxmesh.node.lifecycle import Node
 from proxmesh.node.sequence import Call
 from proxmesh.node.setup import Setup, parse_agents
@@ -67,7 +69,7 @@ def connect(
 ) -> "Connection":
     """A node that stays for one solve after another: `async with pm.connect(...) as node`, then `await node.solve()`.
 
-    It takes the arguments of `run_node`.
+    A program without an event loop writes `with` and leaves out `await`. It takes the arguments of `run_node`.
     """
     operators = _listed(operator, "connect")
     setup = Setup.checked(_agents(id, operators), coordinator, bind, advertise, keys, insecure, out)
@@ -102,6 +104,20 @@ class Connection:
         if error is None:
             standing.node.forget_state()
         await standing.close()
+
+    def __enter__(self) -> "BlockingConnection":
+        loop = LoopThread()
+        try:
+            loop.call(self.__aenter__())
+        except BaseException:
+            loop.close()
+            raise
+        self._loop = loop
+        return BlockingConnection(self, loop)
+
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+        with closing(self._loop):
+            self._loop.call(self.__aexit__(kind, error, trace))
 
     async def ready(self) -> None:
         """Wait until every agent has connected, so that the first solves do not spend their time limits on that."""
@@ -147,6 +163,21 @@ class Connection:
                 self._changed |= operator.read_parameters()
             except InputError as error:
                 raise InputError(f"agent {agent}: {error}") from None
+
+
+class BlockingConnection:
+    """What `with pm.connect(...)` gives: the calls of a `Connection`, each of which waits for its result."""
+
+    def __init__(self, connection: Connection, loop: LoopThread) -> None:
+        self._connection, self._loop = connection, loop
+
+    def ready(self) -> None:
+        self._loop.call(self._connection.ready())
+
+    def solve(
+        self, operator: Operator | Sequence[Operator] | None = None, *, shift: int = 0, time_limit: float | None = None
+    ) -> Result:
+        return self._loop.call(self._connection.solve(operator, shift=shift, time_limit=time_limit))
 
 
 def _listed(operator: Operator | Sequence[Operator], taker: str) -> list[Operator]:

@@ -2,7 +2,10 @@
 
 import asyncio
 import json
+import signal
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AsyncExitStack
 
 import cvxpy as cp
@@ -77,6 +80,44 @@ def test_uneven_calls_a_failure_and_a_restart_leave_each_answer_with_its_own_dat
     rows = [(row["sequence"], row["status"]) for row in read_solves(run.out("coordinator"))]
     assert rows == list(enumerate(["converged"] * 4 + ["failed", "converged"], 1))
     assert run.result("coordinator")["sequence"] == 6
+
+
+def test_programs_without_an_event_loop_solve_with_blocking_calls(cluster):
+    run = cluster(agents=2, slow=False)
+    run.coordinator()
+
+    def program(agent):
+        with connect(run, agent, pull(agent)) as node:
+            node.ready()
+            with pytest.raises(pm.InputError, match="whole number"):
+                node.solve(shift=0.5)
+            results = [node.solve(pull(agent, shift), time_limit=60) for shift in (1, 2)]
+        with pytest.raises(pm.InputError, match="not connected"):
+            node.solve()
+        return results
+
+    with ThreadPoolExecutor() as programs:
+        for sequence, results in enumerate(zip(*programs.map(program, range(2)), strict=True), 1):
+            expect(results, sequence, model.answer(2, sequence))
+    run.converged("coordinator", shift=2)
+    assert "proxmesh-loop" not in [thread.name for thread in threading.enumerate()]
+
+
+def test_an_interrupt_cancels_a_blocking_call_and_leaves_the_node_up(cluster):
+    run = cluster(agents=2, keys=False, slow=False)
+    run.coordinator()
+    interrupt = threading.Timer(0.5, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT))
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with connect(run, 0, pull(0)) as node:
+            interrupt.start()
+            with pytest.raises(KeyboardInterrupt):
+                node.solve(time_limit=60)  # The other agent never comes.
+            result = node.solve(time_limit=0.2)
+    finally:
+        interrupt.cancel()
+        signal.signal(signal.SIGINT, before)
+    assert (result.status, result.sequence) == ("time_limit", 2)
 
 
 def test_a_time_limit_gives_decisions_for_the_calls_own_data_whoever_is_missing(cluster):
