@@ -9,36 +9,39 @@ import pytest
 import proxmesh as pm
 from proxmesh.errors import LocallyInfeasibleError, ProxError
 from proxmesh.operators.penalty import EXACT, Penalty
-from proxmesh.operators.solvers import active_set, semismooth, sparse_saddle
+from proxmesh.operators.solvers import inverse, program, saddle
 from proxmesh.operators.solvers.constraints import Constraints
 from proxmesh.operators.solvers.local import LocalProblem
-from proxmesh.operators.solvers.saddle import natural_scale
+from proxmesh.operators.solvers.qp import backends
 from tests.operators.programs import RandomProgram, random_program
 
 
-@pytest.fixture(params=["dense", "banded", "sparse", "large"])
+@pytest.fixture(params=["dense", "sparse", "daqp", "piqp", "clarabel"])
 def either_solver(request, monkeypatch):
-    if request.param in ("banded", "sparse"):
-        monkeypatch.setattr(active_set, "LEAST_SPARSE", 0)
-        monkeypatch.setattr(sparse_saddle, "MOST_FILLED", 1)
-        monkeypatch.setattr(sparse_saddle, "WIDEST_BAND", 99 if request.param == "banded" else -1)
-    if request.param == "large":
-        monkeypatch.setattr(active_set, "MOST_UNKNOWNS", 0)
+    """The factors of a large program, or one library for every step that leaves its active set."""
+    if request.param == "sparse":
+        monkeypatch.setattr(saddle, "LEAST_SPARSE", 0)
+        monkeypatch.setattr(saddle, "MOST_FILLED", 1)
+        monkeypatch.setattr(inverse, "MOST_INVERTED", 0)
+    elif request.param != "dense":
+        monkeypatch.setattr(program, "PATIENCE", 1)
+        for name in {"daqp": (), "piqp": ("daqp",), "clarabel": ("daqp", "piqp")}[request.param]:
+            monkeypatch.setattr(backends, name, getattr(backends, request.param))
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_steps_in_any_units_with_far_limits(seed, either_solver):
     random = np.random.default_rng(seed)
-    program = random_program(random, far=[1e9, 1e15, 1e18, 1e30][seed % 4])
+    given = random_program(random, far=[1e9, 1e15, 1e18, 1e30][seed % 4])
     cost = 10.0 ** random.integers(-8, 9)
-    scaled, units = program.in_units(np.full(len(program.q), 10.0 ** random.integers(-8, 9)), cost)
+    scaled, units = given.in_units(np.full(len(given.q), 10.0 ** random.integers(-8, 9)), cost)
     operator, center = scaled.operator(), 2 * random.normal(size=len(units))
     for weight, distance in ((1, 1), (1e-6, 1), (1, 1e8), (1e9, 1), (10 ** random.uniform(-4, 4, len(units)), 1)):
         weight = weight * np.ones(len(units))
         penalty = Penalty(1.0, weight * cost / units**2)
         for point in distance * center + 0.1 * random.normal(size=(2, len(units))):
             found = operator.prox(point * units, penalty, EXACT, point * units).z / units
-            expected, _ = program.step(point, weight)
+            expected, _ = given.step(point, weight)
             np.testing.assert_allclose(found, expected, atol=1e-7 * np.abs([point, expected]).max())
 
 
@@ -84,10 +87,10 @@ def test_a_cost_beside_far_larger_forces_is_met_or_the_step_fails(either_solver)
     rows = [[2, -1, 1, 1, 0, 1], [-1, 0, 1, 0, 1, -2], [1, 0, -2, 0, 1, -2], [0, 1, -1, 1, 0, -2]]
     lower, upper = [-1, 2, -1, -1e15, 1, -1], [1, 1e15, 0, -1, 3, 2]
     data = [2, 0, 0, 0, 0, 0], [1, 3, 0, -2, -3, 1], lower, upper, rows, [-3, 1, 3, 2], [2, 1, 0, 1]
-    program, point = RandomProgram(*map(np.array, data), shared=1), np.array([-2.2, -3.5])
+    given, point = RandomProgram(*map(np.array, data), shared=1), np.array([-2.2, -3.5])
     with suppress(ProxError):
-        found = program.operator().prox(point, Penalty(1e-9), EXACT, point).z
-        np.testing.assert_allclose(found, program.step(point, np.full(2, 1e9))[0], rtol=1e-6)
+        found = given.operator().prox(point, Penalty(1e-9), EXACT, point).z
+        np.testing.assert_allclose(found, given.step(point, np.full(2, 1e9))[0], rtol=1e-6)
 
 
 CONIC = {
@@ -97,7 +100,7 @@ CONIC = {
 
 
 @pytest.mark.parametrize("name", CONIC)
-def test_cones_in_any_units_with_far_limits_by_either_solver(name, monkeypatch):
+def test_cones_in_any_units_with_far_limits(name):
     random = np.random.default_rng(0)
     A, b, points = random.normal(size=(8, 4)), random.normal(size=8), 1 + 0.2 * random.normal(size=(3, 4))
 
@@ -110,7 +113,6 @@ def test_cones_in_any_units_with_far_limits_by_either_solver(name, monkeypatch):
         return [operator.prox(point, Penalty(unit**2 / factor), EXACT, point).z / unit for point in unit * points]
 
     found = steps(1e-8, 1e8, 1e15), steps(1e8, 1e-8, 1e30)
-    monkeypatch.setattr(semismooth, "MOST_PROJECTED", 0)
     np.testing.assert_allclose(found, [steps(1, 1)] * 2, atol=1e-8)
 
 
@@ -126,10 +128,3 @@ def test_the_least_curvature_holds_between_any_two_steps(seed):
     z = np.array([operator.prox(point, Penalty(0.3), EXACT, point).z for point in points])
     moves, changes = np.diff(z, axis=0), np.diff((points - z) / 0.3, axis=0)
     assert ((moves * changes).sum(axis=1) >= moves**2 @ least - 1e-12).all()
-
-
-def test_scaling_ends_where_a_weight_overflows():
-    square = np.array([[1e-320, 1, 0], [1, 0, 0], [0, 0, 0]])
-    with np.errstate(all="ignore"):
-        scale = natural_scale(square.diagonal(), (square * square).dot, variables=1)
-    assert not np.isfinite(scale).all()

@@ -12,7 +12,7 @@ from proxmesh.errors import LocallyInfeasibleError
 from proxmesh.operators.forms.explicit import explicit
 from proxmesh.operators.forms.lowering import lowered
 from proxmesh.operators.penalty import EXACT, Penalty
-from proxmesh.operators.solvers import tracking
+from proxmesh.operators.solvers import scalar
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::UserWarning")
 ATOMS = {
@@ -79,10 +79,11 @@ def test_one_variable_takes_the_general_solver_s_steps(name, shared, monkeypatch
         points = 3 * np.random.default_rng(0).normal(size=(8, operator.size))
         alphas = 1, 1, 1e6, 1, 1e-6, 0.1, 10, 1
         found = [operator.prox(point, Penalty(a), EXACT, point) for point, a in zip(points, alphas, strict=True)]
-        return [np.append(step.z, step.duals().bounds) for step in found]
+        # An entropy's x may be too small for a float, and then looks held by its bound.
+        return [np.append(step.z, step.duals().bounds * (name != "entr")) for step in found]
 
     quick = steps()
-    monkeypatch.setattr(tracking, "MOST_TRACKED", 0)
+    monkeypatch.setattr(scalar, "MOST_COUPLINGS", 0)
     np.testing.assert_allclose(quick, steps(), rtol=1e-7, atol=1e-7)
 
 

@@ -15,7 +15,8 @@ from proxmesh.errors import LocallyInfeasibleError, LocallyUnboundedError, ProxE
 from proxmesh.operators.callbacks import differences
 from proxmesh.operators.forms.explicit import explicit
 from proxmesh.operators.penalty import EXACT, Accuracy, Penalty
-from proxmesh.operators.solvers.qp import backends, polyhedral
+from proxmesh.operators.solvers import program
+from proxmesh.operators.solvers.qp import backends
 
 
 def step(operator, point, alpha=1.0, accuracy=EXACT, previous=None):
@@ -185,21 +186,25 @@ def test_degenerate_programs_near_and_far(nodes):
         assert_solves_transport(given, operator, distance * random.normal(size=6), alpha)
 
 
-@pytest.mark.parametrize("status", ["infeasible", "unbounded", "DAQP exit flag -4", "solved"])
-def test_a_solver_that_errs_is_overruled(monkeypatch, status):
-    def wrong(program, guess):
-        return backends.Answer(status, np.full(len(program.linear), 7.0), np.ones(len(program.offset)), 1)
+@pytest.mark.parametrize("status", ["infeasible", "unbounded", "stopped", "solved"])
+@pytest.mark.parametrize("erring", [("daqp",), ("daqp", "piqp")])
+def test_a_solver_that_errs_is_overruled(monkeypatch, erring, status):
+    def wrong(form):
+        asked.append(form)
+        return backends.Answer(status, np.full(len(form.linear), 7.0), np.ones(len(form.offset)), 1)
 
-    monkeypatch.setattr(polyhedral, "active_set", wrong)
-    given = transport(10)
+    for name in erring:
+        monkeypatch.setattr(backends, name, wrong)
+    given, asked = transport(30), []
     assert_solves_transport(given, pm.QuadraticProgram(None, **given, shared=range(6)), np.ones(6), 1.0)
+    assert asked or erring == ("daqp",)
 
 
 def test_a_fitting_active_set_needs_no_solver(monkeypatch):
     given, point = transport(10), np.random.default_rng(1).normal(size=6)
     operator = pm.QuadraticProgram(None, **given, shared=range(6))
     step(operator, point)
-    monkeypatch.setattr(polyhedral, "Lifted", None)
+    monkeypatch.setattr(program, "Correction", None)
     assert_solves_transport(given, operator, point + 1e-3, 1.0)
 
 

@@ -1,103 +1,151 @@
-"""The linear part of a small step's optimality conditions, in the variables and all the multipliers together."""
+"""The linear part of a step's optimality conditions, in the variables and all the multipliers together."""
 
-from typing import NamedTuple, Protocol
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.operators.arrays import Indices, dense, total
-from proxmesh.operators.penalty import Array, Penalty
+from proxmesh.operators.arrays import Indices, Matrix
+from proxmesh.operators.base import Duals
+from proxmesh.operators.noise import CONSTANT_SHARE, LARGEST
+from proxmesh.operators.penalty import Array
+from proxmesh.operators.solvers.cones import DualCones
 from proxmesh.operators.solvers.constraints import Constraints
-from proxmesh.operators.solvers.parts import Parts, Rows
+from proxmesh.operators.solvers.entries import Entries, entries_of, joined, summed
+from proxmesh.operators.solvers.epigraph import Epigraph, epigraph
+from proxmesh.operators.solvers.frames import Frame
+from proxmesh.operators.solvers.parts import Cones, Parts, Rows
 from proxmesh.operators.solvers.staircase import Staircase
 
-TOLERANCE = 8e-15
-"""Of each optimality condition, relative to the terms that it is the sum of."""
 
-
-class Exact(NamedTuple):
-    """A solution u, with the subgradient there and the residual of the optimality conditions."""
+class Solution(NamedTuple):
+    """A u, a subgradient there, and the residual of the optimality conditions."""
 
     u: Array
     subgradient: Array
     residual: Array
     iterations: int = 0
+    doubt: float = 0.0
+    """Where the step is less accurate than was asked: the error of z, in the norm of S, that its residual hides."""
 
 
 class Conditions:
-    """-`square` u - `constant` lies on `stairs`, for u = (x, the own rows' multipliers, the coupled constraints').
+    """-K u - `constant` is a subgradient of `stairs` and `cones` at u, where K = [[H, A'], [-A, 0]].
 
-    That leaves out the penalty, the terms that are not affine, and the cones in which their rows' multipliers lie.
-    Each other multiplier has a box, so rows, bounds and kinks are all pieces of one staircase, and no bound enters the
-    arithmetic until it is reached.
+    u is x, helper variables, the multipliers of the own rows and cones, and those of the coupled constraints. Each
+    multiplier outside a cone has a box, so rows, bounds and kinks are all pieces of one staircase, and no bound enters
+    the arithmetic until it is reached. The penalty is left out, and so are the curves unless they come `as_cones`.
     """
 
-    def __init__(self, parts: Parts, constraints: Constraints, shared: Indices | None) -> None:
-        self._parts, self._constraints, self.variables = parts, constraints, parts.size
+    def __init__(
+        self,
+        parts: Parts,
+        constraints: Constraints,
+        shared: Indices | None,
+        as_cones: bool = False,
+        frame: Frame | None = None,
+    ) -> None:
+        self.parts, self._constraints, self._shared, self.frame = parts, constraints, shared, frame
         self._affine = [(scale, term) for scale, term in parts.smooth if term.affine]
-        size, origin = parts.size, np.zeros(parts.size)
+        self.curves = [] if as_cones else parts.curves
+        self._helpers = helpers = epigraph(parts, parts.curves if as_cones else [])
+        self.variables = parts.size + len(helpers.cost)
         blocks = self._blocks()
-        rows = np.vstack([dense(block.matrix) for block in blocks])
-        self.size = size + len(rows)
-        self.square = np.zeros((self.size, self.size))
-        hessian = total([origin, *(scale * term.hessian(origin, origin) for scale, term in self._affine)])
-        self.square[:size, :size], self.square[:size, size:], self.square[size:, :size] = dense(hessian), rows.T, -rows
-        self.own = slice(size + len(parts.simple.totals), self.size - constraints.count)
-        self.places = np.append(np.arange(size) if shared is None else shared, np.arange(self.own.stop, self.size))
+        starts = self.variables + np.cumsum([0, *(len(block.offset) for block in blocks)])
+        self.size = int(starts[-1]) + constraints.count
+        self.own = slice(self.variables + len(parts.simple.totals), int(starts[-1]) - len(helpers.offset))
+        """The multipliers of `parts.rows` and `parts.cones`."""
+        self.coupled = slice(int(starts[-1]), self.size)
+        self.places = np.append(np.arange(parts.size) if shared is None else shared, np.arange(starts[-1], self.size))
         """Of z in u."""
-        self._read_constant()
-        self._read_bounds(blocks)
+        cones = [*(parts.cones.cones if parts.cones else ()), *helpers.cones]
+        self.cones = DualCones(cones, self.coupled.start) if cones else None
+        self._rows = joined([_paired(block.matrix, start) for block, start in zip(blocks, starts, strict=False)])
+        self._denoised = False
+        self.update()
 
-    @staticmethod
-    def unknowns(parts: Parts, constraints: Constraints) -> float:
-        """The length of u, or infinity if a coupled constraint, a ball or a norm is curved."""
-        if parts.simple.curved or not constraints.linear:
-            return np.inf
-        conic = 0 if parts.cones is None else len(parts.cones.offset)
-        return parts.size + sum(len(rows.offset) for rows in parts.rows) + conic + constraints.count
+    @cached_property
+    def entries(self) -> Entries:
+        """Of K."""
+        origin = np.zeros(self.parts.size)
+        hessians = [scale * term.hessian(origin, origin) for scale, term in self._affine]
+        return self.entries_for(hessians, self._constraints.jacobian(origin))
+
+    def entries_for(self, hessians: list[Matrix], jacobian: Matrix) -> Entries:
+        coupling = [_paired(jacobian, self.coupled.start)] if jacobian.shape[0] else []
+        return joined([self._rows, *map(entries_of, hessians), *coupling])
+
+    def with_cones(self) -> "Conditions":
+        return Conditions(self.parts, self._constraints, self._shared, as_cones=True)
+
+    def constraints_alone(self) -> "Conditions":
+        parts, none = self.parts.constraints_alone(), np.zeros(0, dtype=np.intp)
+        return Conditions(parts, Constraints([], [], np.zeros(parts.size)), none)
+
+    def reframed(self, u: Array, failed: bool) -> "Conditions | None":
+        """With the cones in a frame that suits u much better, if there is one."""
+        cones, x = self.parts.cones, u[: self.parts.size]
+        if cones is None or (frame := (self.frame or Frame(cones)).centered(cones, x, failed)) is None:
+            return None
+        return Conditions(self.parts, self._constraints, self._shared, frame=frame if frame.logs.any() else None)
+
+    def duals(self, found: Solution) -> Duals:
+        size = self.parts.size
+        duals = self.parts.duals(found.u[:size], found.u[self.own], found.subgradient[:size])
+        return duals if self.frame is None else duals._replace(cones=self.frame.multipliers(duals.cones))
 
     def update(self) -> None:
-        """`stairs` stays the same object unless the bounds are new."""
-        self._read_constant()
-        if self._bounds[0] is not self._parts.simple.lower or self._bounds[1] is not self._parts.simple.upper:
-            self._read_bounds(self._blocks())
+        """Reads the vectors again. `stairs` stays the same object unless the bounds are new."""
+        parts, origin = self.parts, np.zeros(self.parts.size)
+        linear = sum((scale * term.gradient(origin) for scale, term in self._affine), origin)
+        offsets = [block.offset for block in (*parts.rows, *self._conic())]
+        coupled = -self._constraints.value(origin)
+        self.constant = np.concatenate([linear, self._helpers.cost, parts.simple.totals, *offsets, coupled])
+        if self._denoised:
+            self.denoise()
+        known = vars(self).get("_bounds")
+        if known is None or known[0] is not parts.simple.lower or known[1] is not parts.simple.upper:
+            self._read_bounds()
+
+    def denoise(self) -> bool:
+        """From now on, a right side that may be a rounding error of zero is zero. Says whether there is one."""
+        offsets = self.constant[self.variables : self.coupled.start]
+        floors = np.full(self.size, LARGEST)
+        np.maximum.at(floors, self._rows.rows, CONSTANT_SHARE * np.abs(self._rows.values))
+        noise, self._denoised = (offsets != 0) & (np.abs(offsets) < floors[self.variables : self.coupled.start]), True
+        offsets[noise] = 0.0
+        return bool(noise.any())
 
     def joined(self, x: Array, own: Array, coupled: Array) -> Array:
-        return np.concatenate([x, np.zeros(len(self._parts.simple.totals)), own, coupled])
+        u = np.zeros(self.size)
+        u[: len(x)], u[self.own], u[self.coupled] = x, own, coupled
+        return u
 
-    def weight(self, penalty: Penalty) -> Array:
-        """S, as a vector if it is diagonal."""
-        full = penalty.metric is not None and penalty.metric.ndim == 2
-        return penalty.matrix(len(self.places)) if full else penalty.diagonal(len(self.places))
+    def reaction(self, u: Array) -> Array:
+        """The force of the own rows and cones on x."""
+        rows, columns, values = self._rows
+        return summed(rows, values * u.take(columns), self.size)[: self.parts.size]
+
+    def _conic(self) -> list[Cones | Epigraph]:
+        own = self.frame.stated(self.parts.cones) if self.frame and self.parts.cones else self.parts.cones
+        return [one for one in (own, self._helpers) if one is not None and one.cones]
 
     def _blocks(self) -> list[Rows]:
-        parts, constraints, origin = self._parts, self._constraints, np.zeros(self.variables)
+        parts = self.parts
         sums = [Rows.alike(np.ones((1, parts.size)), np.array([to]), -np.inf, np.inf) for to in parts.simple.totals]
-        coupled = Rows.alike(constraints.jacobian(origin), -constraints.value(origin), constraints.least, np.inf)
-        conic = [] if parts.cones is None else [Rows.alike(parts.cones.matrix, parts.cones.offset, -np.inf, np.inf)]
-        return [*sums, *parts.rows, *conic, coupled]
+        return [*sums, *parts.rows, *(Rows.alike(one.matrix, one.offset, -np.inf, np.inf) for one in self._conic())]
 
-    def _read_constant(self) -> None:
-        parts, origin = self._parts, np.zeros(self.variables)
-        linear = sum((scale * term.gradient(origin) for scale, term in self._affine), origin)
-        offsets = [block.offset for block in (*parts.rows, parts.cones) if block is not None]
-        self.constant = np.concatenate([linear, parts.simple.totals, *offsets, -self._constraints.value(origin)])
-
-    def _read_bounds(self, blocks: list[Rows]) -> None:
-        simple, (_, _, least, most) = self._parts.simple, zip(*blocks, strict=True)
-        self._bounds = simple.lower, simple.upper
-        l1 = np.concatenate([simple.l1, np.zeros(self.size - self.variables)])
-        self.stairs = Staircase(np.concatenate([simple.lower, *least]), np.concatenate([simple.upper, *most]), l1)
+    def _read_bounds(self) -> None:
+        simple, blocks, least = self.parts.simple, self._blocks(), self._constraints.least
+        self._bounds, free = (simple.lower, simple.upper), np.full(len(self._helpers.cost), np.inf)
+        self.stairs = Staircase(
+            np.concatenate([simple.lower, -free, *(block.least for block in blocks), least]),
+            np.concatenate([simple.upper, free, *(block.most for block in blocks), np.full(len(least), np.inf)]),
+            np.concatenate([simple.l1, np.zeros(self.size - len(simple.l1))]),
+        )
 
 
-class QuickSolver(Protocol):
-    """Follows the solution of a small problem from step to step. It is exact or gives up, and gives no verdicts."""
-
-    conditions: Conditions
-
-    def start(self, u: Array) -> None:
-        """From an approximate solution."""
-
-    def solve(self, point: Array, penalty: Penalty) -> Exact | None: ...
-
-    def update(self) -> None:
-        """Reads the problem's vectors again."""
+def _paired(matrix: Matrix, start: int) -> Entries:
+    """-A from row `start` on, and A' from that column on."""
+    rows, columns, values = entries_of(matrix)
+    return joined([Entries(rows + start, columns, -values), Entries(columns, rows + start, values)])

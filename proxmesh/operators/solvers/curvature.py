@@ -7,17 +7,17 @@ import numpy as np
 
 from proxmesh.operators.arrays import (
     SMALL,
+    TINY,
     Indices,
     Matrix,
-    compressed,
     dense,
     diagonal,
     largest,
-    selection,
-    stacked,
     total,
 )
 from proxmesh.operators.penalty import Array
+from proxmesh.operators.solvers.entries import Entries, entries_of, joined
+from proxmesh.operators.solvers.factors import solved
 from proxmesh.operators.solvers.local import LocalProblem
 from proxmesh.operators.solvers.parts import Parts
 
@@ -76,9 +76,19 @@ def _sizes(parts: Parts, coupled: list[tuple[Matrix, Array]]) -> Array:
     return np.where(width > _LOOSE * least, least, width)
 
 
+def _demanded(parts: Parts) -> Array:
+    """For each variable, the least of its even shares of the own equalities' right sides, or zero."""
+    shares = np.full(parts.size, min(parts.simple.totals, default=np.inf) / parts.size)
+    for matrix, offset, least, _ in parts.rows:
+        at, columns = matrix.nonzero()
+        even = (np.abs(offset) / (abs(matrix).sum(axis=1) + TINY))[at]
+        np.minimum.at(shares, columns, np.where(np.isinf(least[at]) & (even > 0), even, np.inf))
+    return np.where(shares < np.inf, shares, 0.0)
+
+
 def _off_steep_bounds(parts: Parts, x: Array, sizes: Array) -> Array:
     """A logarithm's curvature at its floor says nothing of the problem. So such a coordinate moves in to where the cost
-    stops falling, or else to its likely size, or else by one."""
+    stops falling, or else to its likely size, or else by one. It goes at least as far as its equalities ask."""
     inward = 1.0 * (x <= parts.simple.lower) - (x >= parts.simple.upper)
 
     def slope(distance: Array) -> Array:
@@ -90,10 +100,12 @@ def _off_steep_bounds(parts: Parts, x: Array, sizes: Array) -> Array:
     if not inward.any():
         return x
     first, nearest = slope(np.zeros(len(x))), np.maximum(np.abs(x), _NEAREST)
-    steep = ~np.isfinite(first) | ((first < 0) & (slope(nearest) > (1 - _STEEP) * first))
+    demanded, rise = _demanded(parts), slope(nearest) - first
+    steep = ~np.isfinite(first) | (((first < 0) | (demanded > nearest)) & (rise > _STEEP * np.abs(first)))
     if not steep.any():
         return x
-    low, high = nearest, np.minimum(sizes / 2, NO_LIMIT)
+    high = np.minimum(sizes / 2, NO_LIMIT)
+    low = np.maximum(nearest, np.minimum(demanded, high))
     for _ in range(_BISECTIONS):
         middle = np.sqrt(low * high)
         falling = slope(middle * steep) < 0
@@ -105,7 +117,7 @@ def saddle_curvature(cost: Cost, local: LocalProblem, z: Array) -> Array:
     """H on the shared variables, with the private ones minimised out, and J H^-1 J' on the multipliers."""
     parts, constraints = local.parts, local.constraints
     shared = np.arange(parts.size) if local.shared is None else local.shared
-    x = local.x.copy()
+    x = local.x_near(z)
     x[shared] = z[: len(shared)]
     origin = np.zeros(parts.size)
     coupled = [(constraints.jacobian(origin), constraints.value(origin))] if constraints.linear else []
@@ -132,33 +144,31 @@ def saddle_curvature(cost: Cost, local: LocalProblem, z: Array) -> Array:
 
 def _eliminated(parts: Parts, hessian: Array, jacobian: Matrix, shared: Indices) -> tuple[Array, Array]:
     """Schur complements under the equalities. One that depends on the regularisation is unknown, and so zero."""
-    from scipy import sparse
-    from scipy.sparse.linalg import splu
-
-    stiffest = largest(diagonal(hessian))
+    stiffest, size, flat = largest(diagonal(hessian)), parts.size, diagonal(hessian) <= 0
     if not stiffest or max(len(shared), jacobian.shape[0]) > SMALL:
         return diagonal(hessian)[shared], np.zeros(jacobian.shape[0])
-    fixed = selection(np.flatnonzero(parts.simple.lower == parts.simple.upper), parts.size)
-    equal = stacked([fixed, *(rows.matrix[np.isinf(rows.least)] for rows in parts.rows)])
-    flat = diagonal(hessian) <= 0
-    softest = diagonal(hessian)[~flat].min()
-    rest = np.setdiff1d(np.arange(parts.size + equal.shape[0]), shared)
-    loads = np.pad(dense(jacobian), ((0, 0), (0, equal.shape[0]))).T
-    lengths = (equal * equal) @ ~flat
-    lengths = np.where(lengths > 0, lengths, (equal * equal) @ flat + 1e-100)
+    fixed = np.flatnonzero(parts.simple.lower == parts.simple.upper)
+    tables, count = [Entries(np.arange(len(fixed)), fixed, np.ones(len(fixed)))], len(fixed)
+    for equal in (rows.matrix[np.isinf(rows.least)] for rows in parts.rows):
+        at, columns, values = entries_of(equal)
+        tables, count = [*tables, Entries(count + at, columns, values)], count + equal.shape[0]
+    at, columns, values = joined(tables)
+    curved, whole = (np.bincount(at, values**2 * kept, count) for kept in (~flat[columns], 1.0))
+    ridge = np.where(flat, diagonal(hessian)[~flat].min(), diagonal(hessian))
+    ridge = np.append(ridge, -np.where(curved > 0, curved, whole + 1e-100) / stiffest)
+    square = joined([entries_of(hessian), Entries(size + at, columns, values), Entries(columns, size + at, values)])
+    each, inner, outer = np.arange(size + count), np.full(size + count, -1), np.full(size + count, -1)
+    rest = np.setdiff1d(each, shared)
+    inner[rest], outer[shared] = np.arange(len(rest)), np.arange(len(shared))
+    border, own = (square.chosen(places, outer).dense(places.max() + 1, len(shared)) for places in (inner, outer))
+    loads = np.pad(dense(jacobian), ((0, 0), (0, count))).T
 
     def complements(small: float) -> tuple[Array, Array]:
-        ridge = small * np.where(flat, softest, diagonal(hessian))
-        above = compressed(hessian) + compressed(ridge)
-        joint = sparse.bmat([[above, equal.T], [equal, compressed(-small / stiffest * lengths)]], format="csr")
-        border = dense(joint[rest][:, shared])
-        inner = splu(joint[rest][:, rest].tocsc()).solve(border) if len(shared) else border
-        through = np.einsum("ij,ij->j", loads, splu(joint.tocsc()).solve(loads)) if loads.size else loads[0]
-        return dense(compressed(hessian)[shared][:, shared]) - border.T @ inner, through
+        joint = joined([square, Entries(each, each, small * ridge)])
+        through = np.einsum("ij,ij->j", loads, solved(joint, loads))
+        return own - border.T @ solved(joint.chosen(inner, inner), border), through
 
-    try:
-        (first, through), (second, again) = complements(1e-10), complements(1e-8)
-    except RuntimeError:  # SuperLU met a zero pivot: the regularisation was lost in rounding.
-        return np.zeros(len(shared)), np.zeros(jacobian.shape[0])
+    (first, through), (second, again) = complements(1e-10), complements(1e-8)
+    first, through = np.nan_to_num(first), np.nan_to_num(through)  # The regularisation may be lost in rounding.
     known = np.abs(first.diagonal() - second.diagonal()) < 0.1 * first.diagonal()
     return (first + first.T) / 2 * np.outer(known, known), through * (np.abs(through - again) < 0.1 * through)

@@ -6,25 +6,27 @@ from functools import cached_property, partial
 import numpy as np
 
 from proxmesh.errors import InputError, LocallyInfeasibleError, LocallyUnboundedError, ProxError
-from proxmesh.operators.arrays import SMALL, Indices, is_semidefinite, times
+from proxmesh.operators.arrays import SMALL, Indices, is_semidefinite, largest, times
 from proxmesh.operators.base import Duals, Prox
 from proxmesh.operators.penalty import EXACT, Accuracy, Array, Penalty
-from proxmesh.operators.solvers import active_set, semismooth, tracking
-from proxmesh.operators.solvers.active_set import ActiveSet, AffineStep
+from proxmesh.operators.solvers.active_set import AffineStep
 from proxmesh.operators.solvers.closed import MOST_DENSE, closed_form
-from proxmesh.operators.solvers.conditions import Conditions, Exact, QuickSolver
+from proxmesh.operators.solvers.conditions import Conditions, Solution
 from proxmesh.operators.solvers.constraints import Constraints
 from proxmesh.operators.solvers.domain import Domain
+from proxmesh.operators.solvers.entries import summed
 from proxmesh.operators.solvers.matrix_free import solve_matrix_free
+from proxmesh.operators.solvers.models import NormModel, ProgramModel
 from proxmesh.operators.solvers.newton import Newton
 from proxmesh.operators.solvers.parts import Parts
-from proxmesh.operators.solvers.pivoting import DenseModel
-from proxmesh.operators.solvers.qp.libraries import require_solvers
-from proxmesh.operators.solvers.qp.small import ActiveSetModel
+from proxmesh.operators.solvers.program import FAR, Program
+from proxmesh.operators.solvers.qp.libraries import missing_solvers
 from proxmesh.operators.solvers.scalar import ScalarRoot
-from proxmesh.operators.solvers.semismooth import Semismooth
 from proxmesh.operators.solvers.step import Candidate, Subproblem, Weights
-from proxmesh.operators.solvers.tracking import Tracking
+
+MOST_CONES = 10_000
+"""Rows of the curves. With more, a conic solver would take minutes."""
+_UNPICKLED = "_program", "_tracker", "_newton", "_has_conic_form"
 
 
 class LocalProblem:
@@ -39,7 +41,7 @@ class LocalProblem:
         self._penalty: Penalty | None = None
         self._formula: Callable[[Array], Array] | None = None
         self._quadratic = parts.affine and self.constraints.linear
-        self._empty = False
+        self._empty, self._z = False, np.zeros(0)
         self._plain = shared is None and not self.constraints.count
         if parts.size > MOST_DENSE and not self._quadratic and (self._private or parts.barriers or not parts.direct):
             raise InputError(
@@ -55,28 +57,47 @@ class LocalProblem:
         if self._formula is not None:
             z = self._formula(point)
             return Prox(z, duals=partial(self._formula_duals, self._weights, z, z - point))
-        domain, quick = self._domain, self._quick
-        if quick is not None and (exact := quick.solve(point, penalty)) is not None:
-            return self.exact_step(quick.conditions, exact)
-        step = Subproblem(
-            self.parts, self.constraints, self.shared, self._weighed(penalty), point, accuracy, previous, domain
-        )
-        x, y = (self.x, step.anchor) if self._quadratic and self._newton else self._start(previous)
+        if self._is_program:
+            found = self._program.solve(point, penalty, accuracy, previous)
+            return self.exact_step(self._program.conditions, found, penalty)
+        return self._curved_step(point, penalty, accuracy, previous)
+
+    def _curved_step(self, point: Array, penalty: Penalty, accuracy: Accuracy, previous: Array) -> Prox:
+        """From the last solution; else by a method that converges from anywhere; else by a conic solver."""
+        asked, domain, tracker = (point, penalty, accuracy, previous), self._domain, self._tracker
+        if tracker is not None and (found := tracker.track(*asked)) is not None:
+            return self.exact_step(tracker.conditions, found, penalty)
+        entropic = any(term.entropy() is not None for _, term in self.parts.curves) and self._has_conic_form
+        try:
+            step = None if entropic else self._iterated_step(*asked)
+        except ProxError as error:
+            if type(error) is not ProxError or not self._has_conic_form:
+                raise
+            step = None
+        if step is None:
+            step = self.exact_step(self._program.conditions, self._program.solve(*asked), penalty)
+            if tracker is self._program:
+                return step
+        if tracker is not None and step.duals is not None and (domain is None or domain.positive(self.x).all()):
+            duals, coupled = step.duals(), step.z[len(step.z) - self.constraints.count :]
+            tracker.start(tracker.conditions.joined(self.x, np.concatenate([*duals.rows, duals.cones]), coupled))
+        return step
+
+    def _iterated_step(self, point: Array, penalty: Penalty, accuracy: Accuracy, previous: Array) -> Prox:
+        weights = self._weighed(penalty)
+        step = Subproblem(self.parts, self.constraints, self.shared, weights, point, accuracy, previous, self._domain)
+        x, y = self._start(point, previous)
         if self._newton is None:
             (found, iterations), doubt = solve_matrix_free(step, x), 0.0
         else:
             try:
-                found, iterations, doubt = self._newton.solve(step, x, y)
+                found, iterations, doubt = self._newton.solve(step, x, y, strict=self._private or self._has_conic_form)
             except LocallyUnboundedError:
                 if self._private:
                     raise
                 raise ProxError("its step is too long for its local solver; rescale its variables") from None
-        if quick is not None and (domain is None or domain.positive(found.x).all()):
-            quick.start(quick.conditions.joined(found.x, found.own, found.multipliers))
-            if (exact := quick.solve(point, penalty)) is not None:
-                return self.exact_step(quick.conditions, exact._replace(iterations=exact.iterations + iterations))
-        self.x = found.x
         z, residual = step.on_z(found.x, found.multipliers), step.on_z(found.dual, found.primal)
+        self.x, self._z = found.x, z
         if doubt > 1e-11:
             residual = residual + np.copysign(doubt * np.abs(penalty.force(point - z)), residual)
         private = None if self.shared is None else found.x
@@ -103,32 +124,45 @@ class LocalProblem:
             self.constraints.set_offset(coupling_offset)
         self._penalty = None
         vars(self).pop("_domain", None)
-        if not self._empty and (quick := vars(self).get("_quick")) is not None:
-            quick.update()
+        for solver in () if self._empty else {vars(self).get("_program"), vars(self).get("_tracker")}:
+            if solver is not None:
+                solver.update()
         if (newton := vars(self).get("_newton")) is not None and not newton.update():
             del self._newton
 
+    def __getstate__(self) -> dict[str, object]:
+        """Copies and pickles leave the solvers' factors behind."""
+        kept = {key: held for key, held in vars(self).items() if key not in _UNPICKLED}
+        return kept | {"_penalty": None, "_formula": None}
+
     @property
     def affine_unknowns(self) -> float:
-        """The length of u if the steps are those of an `ActiveSet`, and otherwise infinity."""
-        parts, unknowns = self.parts, Conditions.unknowns(self.parts, self.constraints)
-        affine = parts.affine and parts.cones is None and not (self._plain and parts.direct)
-        return unknowns if affine and unknowns <= active_set.MOST_UNKNOWNS else np.inf
+        """The length of u if the steps are piecewise affine and come from a `Program`, and otherwise infinity."""
+        parts, constraints = self.parts, self.constraints
+        if not (parts.piecewise_affine and constraints.linear) or (self._plain and parts.direct) or self._matrix_free:
+            return np.inf
+        return parts.size + sum(len(rows.offset) for rows in parts.rows) + constraints.count
 
     @property
     def affine_step(self) -> AffineStep | None:
         """The map that the last step lay on, while it is in force."""
-        return self._quick.affine_step if isinstance(self._quick, ActiveSet) and not self._empty else None
+        return self._program.affine_step if self._is_program and not self._empty else None
 
     @cached_property
     def least_curvature(self) -> Array | None:
-        """Of z, from the squares of single variables in a small quadratic program."""
-        if self.affine_unknowns == np.inf or self._quick is None:
+        """Of z, from the squares of single variables in a quadratic program."""
+        if self.affine_unknowns == np.inf:
             return None
-        square, size = self._quick.conditions.square, self.parts.size
-        linked = (square[:size, :size] != 0) & ~np.eye(size, dtype=bool)
-        alone = np.pad(~linked.any(axis=0) & ~linked.any(axis=1), (0, len(square) - size))
-        return (square.diagonal() * alone)[self._quick.conditions.places]
+        given = self._program.conditions
+        rows, columns, values = given.entries
+        linked = (rows != columns) & (np.maximum(rows, columns) < given.variables)
+        squares = summed(rows, values * (rows == columns), given.size)
+        squares[rows[linked]] = squares[columns[linked]] = 0.0
+        return squares[given.places]
+
+    def x_near(self, z: Array) -> Array:
+        """A copy of the last x, unless that came from a step far beyond z."""
+        return self.x * (largest(self._z) <= FAR * largest(z))
 
     def inside(self, x: Array) -> Array:
         """A point of the box at which the smooth terms are finite: near x, or else well inside their domain."""
@@ -141,15 +175,13 @@ class LocalProblem:
             self._penalty = penalty
         return self._weights
 
-    def exact_step(self, conditions: Conditions, exact: Exact) -> Prox:
-        u, _, residual, iterations = exact
-        self.x = x = u[: self.parts.size]
-        private, duals = None if self.shared is None else x, partial(self._exact_duals, conditions.own, exact)
-        return Prox(u.take(conditions.places), residual.take(conditions.places), iterations, private, duals)
-
-    def _exact_duals(self, own: slice, exact: Exact) -> Duals:
-        size = self.parts.size
-        return self.parts.duals(exact.u[:size], exact.u[own], exact.subgradient[:size])
+    def exact_step(self, conditions: Conditions, found: Solution, penalty: Penalty | None = None) -> Prox:
+        u, _, residual, iterations, doubt = found
+        x, z, residual = u[: self.parts.size], u.take(conditions.places), residual.take(conditions.places)
+        self.x, self._z = x, z
+        if doubt and penalty is not None:
+            residual += np.copysign(doubt * np.sqrt(penalty.diagonal(len(z)) / max(len(z), 1)), residual)
+        return Prox(z, residual, iterations, None if self.shared is None else x, partial(conditions.duals, found))
 
     def _formula_duals(self, weights: Weights, z: Array, move: Array) -> Duals:
         none = np.zeros(0)
@@ -159,8 +191,10 @@ class LocalProblem:
         force = self.parts.gradient(found.x) + pull + found.multipliers @ self.constraints.jacobian(found.x)
         return self.parts.duals(found.x, found.own, found.dual - force - self.parts.reaction(found.own))
 
-    def _start(self, previous: Array) -> tuple[Array, Array]:
-        """The previous z, moved into the sets so that users' functions are defined there."""
+    def _start(self, point: Array, previous: Array) -> tuple[Array, Array]:
+        """The previous z, or the point after a far step, moved into the sets so that users' functions are defined."""
+        if max(largest(self._z), largest(previous)) > FAR * largest(point) > 0:
+            previous, self.x = point, np.zeros(len(self.x)) if self._domain is None else self._domain.center
         split = len(previous) - self.constraints.count
         y = np.maximum(previous[split:], self.constraints.least)
         if self._domain is not None:  # a move that the domain cuts short is sound only from a feasible point
@@ -170,23 +204,33 @@ class LocalProblem:
         return self.parts.inside(x), y
 
     @cached_property
-    def _quick(self) -> QuickSolver | None:
-        """The quick solver of a small problem. Where it fails, it gets its active set from the general one."""
-        parts, unknowns = self.parts, Conditions.unknowns(self.parts, self.constraints)
-        curved = sum(not term.affine for _, term in parts.smooth)
-        if parts.cones is not None:
-            plain = not curved and {cone.kind for cone in parts.cones.cones} == {"second-order"}
-            if not plain or unknowns > semismooth.MOST_PROJECTED:
-                return None
-            return Semismooth(parts.cones, Conditions(parts, self.constraints, self.shared))
-        if curved > len(parts.curves) or unknowns > (tracking.MOST_TRACKED if curved else active_set.MOST_UNKNOWNS):
+    def _is_program(self) -> bool:
+        """Whether the cost is quadratic, and no solver is better at it than `_program`."""
+        return self._quadratic and not (self._matrix_free or self._one_norm)
+
+    @cached_property
+    def _program(self) -> Program:
+        return Program(Conditions(self.parts, self.constraints, self.shared), self._needs_libraries)
+
+    @cached_property
+    def _tracker(self) -> Program | ScalarRoot | None:
+        """For a cost with curves."""
+        if not self.parts.curves or not self._known or self._matrix_free or self._one_norm:
             return None
-        if self._polyhedral:  # needed only now and then, but a missing package must not turn up in the midst of a run
-            require_solvers()
-        conditions = Conditions(parts, self.constraints, self.shared)
-        if not curved:
-            return ActiveSet(conditions, self._polyhedral and parts.potential, sparse=self._polyhedral)
-        return (ScalarRoot if ScalarRoot.fits(parts, conditions) else Tracking)(parts, conditions)
+        if ScalarRoot.fits(self.parts, self.constraints):
+            return ScalarRoot(self.parts, Conditions(self.parts, self.constraints, self.shared))
+        return self._program
+
+    @property
+    def _known(self) -> bool:
+        """Whether no function of the user's is in the problem."""
+        curved = sum(not term.affine for _, term in self.parts.smooth)
+        return curved == len(self.parts.curves) and self.constraints.linear
+
+    @cached_property
+    def _has_conic_form(self) -> bool:
+        rows = sum(len(term.conic_form().weights) for _, term in self.parts.curves)
+        return self._known and self.parts.potential and rows <= MOST_CONES and not missing_solvers()
 
     @cached_property
     def _domain(self) -> Domain | None:
@@ -194,8 +238,8 @@ class LocalProblem:
             return None
         domain = Domain(self.parts, lambda parts, point: LocalProblem(parts).prox(point, Penalty(1.0), EXACT, point).z)
         self.x = domain.center
-        if isinstance(quick := self._quick, ScalarRoot):
-            quick.start(self.x)
+        if isinstance(tracker := self._tracker, ScalarRoot):
+            tracker.start(self.x)
         return domain
 
     @cached_property
@@ -204,36 +248,30 @@ class LocalProblem:
         return self._private and not (self.parts.affine and self.parts.potential and self._strictly_convex())
 
     @property
-    def _polyhedral(self) -> bool:
+    def _needs_libraries(self) -> bool:
         parts = self.parts
-        if parts.rows or parts.simple.totals:
+        if parts.rows or parts.simple.totals or parts.cones or parts.tangled:
             return True
         large = max(parts.size, self.constraints.count) > SMALL
         return self._quadratic and (self._flat or large) and not parts.simple.curved
 
+    @property
+    def _one_norm(self) -> bool:
+        return bool(self.parts.simple.curved) and not self._needs_libraries
+
+    @cached_property
+    def _matrix_free(self) -> bool:
+        parts = self.parts
+        by_rows = self._quadratic and self.constraints.count and not parts.simple.curved
+        return parts.size > SMALL and parts.direct and not (self._private or by_rows or parts.barriers)
+
     @cached_property
     def _newton(self) -> Newton | None:
-        """None for the matrix-free solvers."""
-        parts, least = self.parts, self.constraints.least
-        large = parts.size > SMALL
-        by_rows = self._quadratic and len(least) and not parts.simple.curved
-        if large and parts.direct and not (self._private or by_rows or parts.barriers):
+        if self._matrix_free:
             return None
-        flat = self._flat
-        if parts.cones is not None or parts.tangled:
-            from proxmesh.operators.solvers.qp.conic import ConicModel, EpigraphModel
-
-            model = EpigraphModel(parts, least) if parts.cones is None else ConicModel(parts, least, parts.cones)
-            return Newton(model, ridge=flat and not self._quadratic)
-        unknowns = parts.size + sum(len(rows.offset) for rows in parts.rows) + len(least)
-        if self._polyhedral and not self._quadratic and unknowns <= active_set.MOST_UNKNOWNS:
-            return Newton(ActiveSetModel(parts, least), ridge=flat)
-        if self._polyhedral:
-            from proxmesh.operators.solvers.qp.polyhedral import PolyhedralModel
-
-            coupling = self.constraints.jacobian(self.x) if self.constraints.linear else None
-            return Newton(PolyhedralModel(parts, least, units=coupling), ridge=flat and not self._quadratic)
-        return Newton(DenseModel(parts.simple, least), ridge=flat)
+        parts, least = self.parts, self.constraints.least
+        model = NormModel(parts.simple, least) if self._one_norm else ProgramModel(parts, least, self._needs_libraries)
+        return Newton(model, ridge=self._flat)
 
     def _strictly_convex(self) -> bool:
         return is_semidefinite(self.parts.hessian(self.x), margin=-1e-9)

@@ -8,7 +8,7 @@ from proxmesh.errors import ProxError
 from proxmesh.operators.arrays import ROUNDING, TINY, Matrix, diagonal, is_sparse, largest, times, total
 from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.matrix_free import solve_matrix_free
-from proxmesh.operators.solvers.pivoting import ModelSolution
+from proxmesh.operators.solvers.models import ModelSolution
 from proxmesh.operators.solvers.step import Candidate, Subproblem, Weights
 
 
@@ -34,12 +34,15 @@ class Newton:
         self._weights = None
         return self._model.update()
 
-    def solve(self, step: Subproblem, x: Array, y: Array) -> tuple[Candidate, int, float]:
-        """The best candidate, the iterations spent, and the relative error that its residual on z does not show."""
+    def solve(self, step: Subproblem, x: Array, y: Array, strict: bool) -> tuple[Candidate, int, float]:
+        """The best candidate, the iterations spent, and the relative error that its residual on z does not show.
+
+        If `strict`, it raises where it would return a poor one.
+        """
         if step.parts.affine and step.constraints.linear and not self._ridge:
             return self._solve_quadratic(step)
         with np.errstate(all="ignore"):
-            return self._iterate(step, x, y)
+            return self._iterate(step, x, y, strict)
 
     def _solve_quadratic(self, step: Subproblem) -> tuple[Candidate, int, float]:
         if self._weights is not step.weights:
@@ -74,7 +77,7 @@ class Newton:
             offset += step.constraints.value(x) - self._jacobian @ x
         return self._model.solve(force - times(self._hessian, x), offset)
 
-    def _iterate(self, step: Subproblem, x: Array, y: Array) -> tuple[Candidate, int, float]:
+    def _iterate(self, step: Subproblem, x: Array, y: Array, strict: bool) -> tuple[Candidate, int, float]:
         x, force = step.start(x)
         best, least, doubt, stalled, share = None, np.inf, 0.0, 0, 1.0
         fresh = self._weights is not step.weights or not step.constraints.linear or self._ridge
@@ -107,9 +110,9 @@ class Newton:
             slow, more = solve_matrix_free(step, best.x, 2000)  # for a map, Newton's method has no guarantee
             best = slow if largest(slow.dual) < largest(best.dual) else best
             iteration += more
-        if best is None or (step.private and least > 1e-6):
+        if best is None or (strict and least > 1e-6):
             raise ProxError(
-                "Newton's method found no solution of its local problem; check that the functions are convex, that "
+                "Newton's method found no solution of its local problem; check that your functions are convex, that "
                 "the derivatives match them, and that the cost has a minimum over the private variables"
             )
         return best, iteration, max(doubt, least * step.private)

@@ -36,10 +36,26 @@ class SingleValued(Protocol):
     def bound(self) -> Matrix | None: ...
 
 
-class Curves(SingleValued, Protocol):
-    """A smooth term that is safe to evaluate anywhere, and gives its gradient and Hessian together."""
+class ConicForm(NamedTuple):
+    """The sum of weight_j e_j, where `rows` times (1, t_j, e_j, further helpers) lies in `cones`, for t = A x - b."""
 
-    def derivatives(self, x: Array) -> tuple[Array, Matrix]: ...
+    matrix: Matrix
+    offset: Array
+    weights: Array
+    cones: list["Cone"]
+    rows: Array
+
+
+class Curves(SingleValued, Protocol):
+    """A smooth term that is safe to evaluate anywhere, and that cones can state."""
+
+    def derivatives(self, x: Array) -> tuple[Array, Matrix]:
+        """The gradient and the Hessian."""
+
+    def conic_form(self) -> ConicForm: ...
+
+    def entropy(self) -> Array | None:
+        """The weights w, if the term is the sum of w x log x."""
 
 
 class Barrier(NamedTuple):

@@ -10,9 +10,9 @@ from proxmesh.errors import ProxError
 from proxmesh.operators.base import NamedStack, Prox
 from proxmesh.operators.penalty import EXACT, Array, Penalty
 from proxmesh.operators.solvers.active_set import AffineStep
-from proxmesh.operators.solvers.conditions import Exact
+from proxmesh.operators.solvers.conditions import Solution
+from proxmesh.operators.solvers.inverse import Inverse
 from proxmesh.operators.solvers.local import LocalProblem
-from proxmesh.operators.solvers.saddle import Inverse
 
 LEAST_STACKED = 3
 MOST_PADDING = 4
@@ -37,9 +37,9 @@ class _Maps:
 
     def __init__(self, agents: int, size: int, unknowns: int, entries: int) -> None:
         self.unknowns, self.entries = unknowns, entries
-        self._v = np.ones((agents, unknowns + size + 1))
+        self._v = np.zeros((agents, unknowns + size))
         self._gains = np.zeros((agents, unknowns, size))
-        self._by_point, self._by_unknown = np.zeros((2, agents, size)), np.zeros((6, agents, unknowns))
+        self._by_point, self._by_unknown = np.zeros((agents, size)), np.zeros((7, agents, unknowns))
         self._least = np.zeros(agents)
         # Each row ends in a zero, which is the sum for the padding.
         self._terms, self._columns = np.zeros((agents, entries + 1)), np.zeros((agents, entries + 1), dtype=np.intp)
@@ -52,35 +52,34 @@ class _Maps:
     def enter(self, row: int, step: AffineStep) -> None:
         if step.inverse is not self.inverses[row]:
             self._lay_out(row, step)
-        terms, face, unknowns = step.saddle.listed()[0], step.face, len(step.u)
-        self._by_point[:, row, : len(step.point)], self._least[row] = (step.point, step.saddle.weight), step.least
-        self._by_unknown[:, row, :unknowns] = step.u, face.low, face.high, face.least, face.most, step.rounding.allowed
-        self._terms[row, : len(terms)] = terms
+        face, constant = step.face, step.inverse.saddle.conditions.constant
+        self._by_point[row, : len(step.point)], self._least[row] = step.point, step.least
+        limits = face.low, face.high, face.least, face.most
+        self._by_unknown[:, row, : len(step.u)] = step.u, constant, *limits, step.allowed
 
     def _lay_out(self, row: int, step: AffineStep) -> None:
         """What new parameter values leave as it is."""
-        _, columns, starts = step.saddle.listed()
-        unknowns, size, width = len(step.u), len(step.point), self._v.shape[1]
+        saddle, unknowns, size = step.inverse.saddle, len(step.u), len(step.point)
+        columns, starts = saddle.layout.pattern.columns, saddle.layout.pattern.starts
         self._gains[row], self._by_unknown[:, row], self._terms[row] = 0.0, 0.0, 0.0
         self._gains[row, :unknowns, :size], self.inverses[row] = step.inverse.gain_matrix, step.inverse
-        moved = np.concatenate([np.arange(unknowns), self.unknowns + np.arange(size), [width - 1]])
-        self._columns[row] = row * width + width - 1
-        self._columns[row, : len(columns)] = row * width + moved.take(columns)
+        self._terms[row, : len(columns)], self._columns[row] = saddle.values, row * self._v.shape[1]
+        self._columns[row, : len(columns)] += columns + (self.unknowns - unknowns) * (columns >= unknowns)
         self._starts[row] = row * (self.entries + 1) + len(columns)
         self._starts[row, :unknowns] = row * (self.entries + 1) + starts
-        self.places[row, :size] = row * self.unknowns + step.saddle.conditions.places
+        self.places[row, :size] = row * self.unknowns + saddle.conditions.places
 
-    def steps(self, points: Array) -> tuple[Exact, np.ndarray]:
-        """As `ActiveSet.solve` takes them, and the rows where they hold."""
-        (anchor, weight), (start, low, high, least, most, allowed) = self._by_point, self._by_unknown
+    def steps(self, points: Array) -> tuple[Solution, np.ndarray]:
+        """As `AffineStep.solve` takes them, and the rows where they hold."""
+        anchor, (start, constant, low, high, least, most, allowed) = self._by_point, self._by_unknown
         u = np.minimum(np.maximum((self._gains @ (points - anchor)[:, :, None])[:, :, 0] + start, low), high)
-        self._v[:, : self.unknowns], self._v[:, self.unknowns : -1] = u, points
+        self._v[:, : self.unknowns], self._v[:, self.unknowns :] = u, points
         force = np.add.reduceat((self._terms * self._v.take(self._columns)).ravel(), self._starts.ravel())
-        force = force.reshape(u.shape)
+        force = force.reshape(u.shape) - constant
         subgradient = np.minimum(np.maximum(force, least), most)
         residual = subgradient - force
-        holds = (np.abs(residual) <= allowed).all(axis=1) & ((weight * points * points).sum(axis=1) >= self._least)
-        return Exact(u, subgradient, residual), holds
+        holds = (np.abs(residual) <= allowed).all(axis=1) & ((points * points).sum(axis=1) >= self._least)
+        return Solution(u, subgradient, residual), holds
 
 
 class ProgramStack(NamedStack):
@@ -107,18 +106,19 @@ class ProgramStack(NamedStack):
         problems, alone = [problem() for problem in self._problems], {}
         for row, (problem, entered, held) in enumerate(zip(problems, self._entered, holds.tolist(), strict=True)):
             if not held or entered is None or entered is not problem.affine_step:
-                own = self._own[row]
+                own, before = self._own[row], problem.affine_step
                 alone[row] = step = problem.prox(points[own], self._penalties[row], EXACT, points[own])
                 z[own] = step.z
-                self._enter(row, problem.affine_step, step)
+                self._enter(row, problem.affine_step, before)
         return z, partial(self._in_full, problems, [*self._entered], together, alone)
 
-    def _enter(self, row: int, known: AffineStep | None, step: Prox) -> None:
+    def _enter(self, row: int, known: AffineStep | None, before: AffineStep | None) -> None:
         if known is None:  # a stack returns no residual, so a step that is not exact must not pass for one
             raise ProxError("a step of a stack was not solved on its active set")
-        if known is self._entered[row] or (step.iterations and known.inverse is not self._maps.inverses[row]):
+        held = before is not None and before.inverse is known.inverse
+        if known is self._entered[row] or (not held and known.inverse is not self._maps.inverses[row]):
             return
-        maps, entries = self._maps, len(known.saddle.listed()[0])
+        maps, entries = self._maps, len(known.inverse.saddle.values)
         if len(known.u) > maps.unknowns or entries > maps.entries:
             self._maps = _Maps(*self._points.shape, max(len(known.u), maps.unknowns), max(entries, maps.entries))
             for other, entered in enumerate(self._entered):
@@ -129,7 +129,7 @@ class ProgramStack(NamedStack):
 
     @staticmethod
     def _in_full(
-        problems: list[LocalProblem], entered: list[AffineStep | None], together: Exact, alone: dict[int, Prox]
+        problems: list[LocalProblem], entered: list[AffineStep | None], together: Solution, alone: dict[int, Prox]
     ) -> list[Prox]:
         steps = []
         for row, (problem, known) in enumerate(zip(problems, entered, strict=True)):
@@ -137,5 +137,5 @@ class ProgramStack(NamedStack):
                 steps.append(alone[row])
             else:
                 u, subgradient, residual = (part[row, : len(known.u)] for part in together[:3])
-                steps.append(problem.exact_step(known.saddle.conditions, Exact(u, subgradient, residual)))
+                steps.append(problem.exact_step(known.inverse.saddle.conditions, Solution(u, subgradient, residual)))
         return steps

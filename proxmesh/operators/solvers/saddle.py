@@ -1,227 +1,205 @@
-"""The optimality conditions of a small quadratic program's step, as one matrix, and its inverse on an active set."""
+"""A step's optimality conditions under one penalty, as one equilibrated matrix."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
+from math import sqrt
 
 import numpy as np
 
-from proxmesh.operators.arrays import ROUNDING, Indices, Mask
-from proxmesh.operators.penalty import Array
+from proxmesh.operators.arrays import TINY, Indices, Mask, dense, diagonal, times
+from proxmesh.operators.noise import noise_entries
+from proxmesh.operators.penalty import EXACT, Accuracy, Array, Penalty
 from proxmesh.operators.solvers.conditions import Conditions
+from proxmesh.operators.solvers.entries import Entries, Pattern, components, entries_of, joined, summed
+from proxmesh.operators.solvers.factors import Quasidefinite
 
-SINGULAR = 1e12
-"""An equilibrated matrix whose inverse has a larger entry is regularised."""
-REGULARISATION = 1e-9
-LEAST_PIVOT = 1e-6
-MOST_UPDATES = 30
-"""Rounding builds up in an inverse that is updated, so it is made anew after this many."""
-UPDATE_COST = 40_000
-"""The fixed cost of an update, where an inversion costs the cube of its size."""
-
-
-class Inverse(ABC):
-    """Of a `Saddle`'s free rows and columns, with zeros elsewhere."""
-
-    free: Mask
-    regularised: bool
-    updates = 0
-
-    @abstractmethod
-    def dot(self, force: Array) -> Array: ...
-
-    @abstractmethod
-    def linked(self, sizes: Array) -> Array:
-        """For each unknown, the sum over those whose forces move it."""
-
-    @property
-    @abstractmethod
-    def gain_matrix(self) -> Array:
-        """How u moves with the point."""
-
-    @abstractmethod
-    def gain(self, move: Array) -> Array:
-        """The product with that."""
+TOLERANCE = 4e-15
+"""Of each optimality condition, relative to the terms that it is the sum of."""
+HIDDEN_MARGIN = 3.0
+"""A residual off z bounds nothing. Equilibrated, it is of the size of the error in z, and counts this many times."""
+MOST_HIDDEN = 1e-4
+"""The share of a step's length that this estimate may be, however rough a step is asked for."""
+SWEEPS = 6
+"""Of geometric scaling. They even out neighbours' units, and are too few to let a drift build up along a chain."""
+STIFFEST = 1e6
+"""No variable's own curvature is more than this many times the weight that its rows give it."""
+LEAST_SPARSE = 70
+"""With fewer unknowns a dense inverse is as cheap as sparse factors."""
+MOST_FILLED = 0.2
 
 
-class Saddle(ABC):
-    """The force S (point - z) - K u - c on u = (x, y), where K = [[H, A'], [-A, 0]] and z is u[places].
-
-    It is a linear function of v = (u, point, 1).
-    """
-
-    conditions: Conditions
-    weight: Array
-    scale: Array
-
-    @property
-    @abstractmethod
-    def square(self) -> Array:
-        """K with S added."""
-
-    @abstractmethod
-    def reread_constant(self) -> None: ...
-
-    @abstractmethod
-    def force(self, v: Array) -> Array: ...
-
-    @abstractmethod
-    def force_and_size(self, v: Array) -> tuple[Array, Array]:
-        """The size is the sum of the absolute values of the force's terms, which sets its rounding error."""
-
-    @abstractmethod
-    def listed(self) -> tuple[Array, Indices, Indices]:
-        """The force's entries row by row, their columns, and where each row starts. No row is empty."""
-
-    @abstractmethod
-    def inverse(self, free: Mask, near: Inverse | None = None) -> Inverse:
-        """`near` is one for a similar active set."""
-
-    def noise(self, u: Array, size: Array, inverse: Inverse) -> Array:
-        """The force that the rounding errors of a solved u can leave, even where its own terms are all zero."""
-        scaled, split = np.abs(u / self.scale), self.conditions.variables
-        most = np.full(len(u), scaled.max())
-        most[:split] = scaled[:split].max()
-        if inverse.regularised:  # A flat x has no scale that compares it with a multiplier.
-            most[split:] = scaled[split:].max(initial=0.0)
-        v = np.zeros(len(u) + len(self.weight) + 1)
-        v[: len(u)] = np.minimum(inverse.linked(size * self.scale), most) * self.scale
-        v[:split] = np.minimum(v[:split], np.abs(u[:split]).max())
-        return 4 * ROUNDING * self.force_and_size(v)[1]
-
-    def undetermined(self, u: Array, inverse: Inverse) -> Array:
-        """The part of u that the free rows do not see."""
-        free = u * inverse.free
-        return free - inverse.dot(self.square.dot(free))
+def _geometric_weights(entries: Entries, is_x: Mask) -> Array:
+    """One over the square of a scale under which the entries of each row and column have a geometric mean near 1."""
+    (rows, columns, values), size = entries, len(is_x)
+    logs, counts, scale = np.log(np.abs(values)), np.maximum(np.bincount(rows, minlength=size), 1), np.zeros(size)
+    for side in (~is_x, is_x) * SWEEPS * bool(len(rows)):
+        scale = np.where(side, -summed(rows, logs + scale.take(columns), size) / counts, scale)
+    return np.exp(-2 * scale)
 
 
-class _Explicit(Inverse):
-    def __init__(self, saddle: Saddle, matrix: Array, free: Mask, regularised: bool, updates: int = 0) -> None:
-        self._places, self._weight = saddle.conditions.places, saddle.weight
-        self.matrix, self.free, self.regularised, self.updates = matrix, free, regularised, updates
+class Layout:
+    """What the `Saddle`s with the same places of entries share."""
 
-    def dot(self, force: Array) -> Array:
-        return self.matrix.dot(force)
-
-    def linked(self, sizes: Array) -> Array:
-        return (self.matrix != 0).dot(sizes)
+    def __init__(self, entries: Entries, conditions: Conditions, libraries: bool) -> None:
+        self._size = size = conditions.size
+        self.pattern = pattern = Pattern(entries, size, size + len(conditions.places))
+        self.in_square = (pattern.columns < size).nonzero()[0]
+        self.rows, self.columns = pattern.rows.take(self.in_square), pattern.columns.take(self.in_square)
+        self.sparse = libraries and size >= LEAST_SPARSE and len(self.rows) <= MOST_FILLED * size**2
+        self.lower = (self.columns <= self.rows).nonzero()[0]
+        self.signs = np.where(np.arange(size) < conditions.variables, 1.0, -1.0)
+        """Of the rows, in the symmetric matrix."""
+        crossing = self.signs.take(self.rows) != self.signs.take(self.columns)
+        values = pattern.summed(entries.values).take(self.in_square)
+        rows = Entries(self.rows, self.columns, values).part(crossing & (values != 0))
+        rows = rows.part(~np.logical_or(*noise_entries(*rows)))
+        self.weights, self.parts = _geometric_weights(rows, self.signs > 0), components(rows, size)
+        self.votes = np.full(size, 1e-9)
+        """How much each unknown's curvature counts in the scale of its part."""
+        self.votes[conditions.places] = 1.0
 
     @cached_property
-    def gain_matrix(self) -> Array:
-        columns = self.matrix.take(self._places, 1)
-        return columns * self._weight if self._weight.ndim == 1 else columns.dot(self._weight)
+    def components(self) -> Indices:
+        return components(Entries(self.rows, self.columns, self.signs), self._size)
 
-    def gain(self, move: Array) -> Array:
-        return self.gain_matrix.dot(move)
+    @cached_property
+    def quasidefinite(self) -> Quasidefinite:
+        return Quasidefinite(Entries(self.rows[self.lower], self.columns[self.lower], self.signs[:0]), self._size)
 
 
-class DenseSaddle(Saddle):
-    def __init__(self, conditions: Conditions, weight: Array) -> None:
-        self.conditions, self.weight, size, places = conditions, weight, conditions.size, conditions.places
-        self._whole = whole = np.zeros((size, size + len(places) + 1))
-        self._square = square = conditions.square.copy()
-        if weight.ndim == 1:
-            square[places, places] += weight
-            whole[places, size + np.arange(len(places))] = weight
+class Saddle:
+    """The force S (point - z) - K u, where z is u[places], as a linear function of v = (u, point)."""
+
+    def __init__(self, conditions: Conditions, penalty: Penalty, libraries: bool, last: "Saddle | None") -> None:
+        """Without `libraries`, it needs only NumPy."""
+        self.conditions, self.penalty, size, places = conditions, penalty, conditions.size, conditions.places
+        full = penalty.metric is not None and penalty.metric.ndim == 2
+        self.weight = penalty.matrix(len(places)) if full else penalty.diagonal(len(places))
+        (at, of, weights), each = entries_of(self.weight), np.arange(size)
+        pulls = Entries(places[at], places[of], weights), Entries(places[at], size + of, -weights)
+        entries = joined([conditions.entries, Entries(each, each, np.zeros(size)), *pulls])
+        fits = last is not None and last.layout.pattern.fits(entries)
+        self.layout: Layout = last.layout if last and fits else Layout(entries, conditions, libraries)
+        pattern = self.layout.pattern
+        self.values = values = -pattern.summed(entries.values)
+        self.force, self.diagonal = pattern.product(values, self.layout.sparse), -values.take(pattern.diagonal)
+        self.scale = self._equilibrated(1.0)
+
+    def _equilibrated(self, balance: float) -> Array:
+        """The rows fix the units of a connected part up to one factor. The penalty sets that, or else the curvature."""
+        given, layout, split, entries = self.conditions, self.layout, self.conditions.variables, self.diagonal
+        if split == given.size:
+            weights = entries.copy()
         else:
-            square[np.ix_(places, places)] += weight
-            whole[places, size:-1] = weight
-        whole[:, :size] = -square
-        self._sizes = np.abs(whole)
-        self.scale = natural_scale(square.diagonal(), (square * square).dot, conditions.variables)
-        self.reread_constant()
+            votes, stiffest = (entries > 0) * layout.votes, np.zeros(given.size)
+            ratios = entries / layout.weights
+            logs = summed(layout.parts, votes * layout.signs * np.log(ratios + (entries <= 0)), given.size)
+            np.maximum.at(stiffest, layout.parts[:split], ratios[:split])
+            factors = np.maximum(np.exp(logs / (summed(layout.parts, votes, given.size) + TINY)), stiffest / STIFFEST)
+            weights = np.maximum(entries, balance * factors.take(layout.parts) * layout.weights)
+        squares, none = layout.pattern.product(self.values * self.values), np.zeros(len(self.weight))
+        if not given.parts.potential:  # A map's diagonal does not bound its other entries.
+            weights = np.maximum(weights, np.sqrt(squares(np.append(layout.signs > 0, none))))
+        weights[weights == 0] = 1.0
+        if split < given.size:
+            felt = entries + squares(np.append((layout.signs > 0) / weights, none))
+            if given.cones is not None:  # A cone keeps its shape only if all its rows have one unit.
+                felt[given.cones.span] = given.cones.largest(felt)
+            weights[split:] = np.where(felt > 0, felt, 1.0)[split:]
+        return 1 / np.sqrt(weights)
 
-    @property
-    def square(self) -> Array:
-        return self._square
+    def length(self, move: Array) -> float:
+        """The norm of a move of z in S."""
+        return sqrt(max(move.dot(times(self.weight, move)), 0.0))
 
-    def reread_constant(self) -> None:
-        self._whole[:, -1], self._sizes[:, -1] = -self.conditions.constant, np.abs(self.conditions.constant)
+    def error(self, residual: Array) -> float:
+        """The bound that a residual on z gives for the `length` of its error."""
+        if self.weight.ndim == 1:
+            return sqrt(residual.dot(residual / self.weight))
+        return self.penalty.error(residual) / sqrt(self.penalty.alpha)
 
-    def force(self, v: Array) -> Array:
-        return self._whole.dot(v)
+    def rebalanced(self, factor: float) -> "Saddle":
+        """The same matrix, equilibrated for multipliers that are `factor` times as large beside x."""
+        other = copy(self)
+        other.hidden = self.hidden
+        for cached in ("square", "dense_square", "symmetric"):
+            vars(other).pop(cached, None)
+        other.scale = other._equilibrated(factor)
+        return other
 
-    def force_and_size(self, v: Array) -> tuple[Array, Array]:
-        return self._whole.dot(v), self._sizes.dot(np.abs(v))
+    @cached_property
+    def extremes(self) -> tuple[float, float]:
+        """The largest weight of the penalty, and one over the least."""
+        weights = diagonal(self.weight)
+        return (float(weights.max()), 1 / float(weights.min())) if len(weights) else (1.0, 1.0)
 
-    def listed(self) -> tuple[Array, Indices, Indices]:
-        used = self._whole != 0
-        used[:, -1] = True
-        rows, columns = used.nonzero()
-        return self._whole[used], columns, rows.searchsorted(np.arange(len(used)))
+    @cached_property
+    def sizes(self) -> Callable[[Array], Array]:
+        """The product with the absolute values of the entries."""
+        return self.layout.pattern.product(np.abs(self.values))
 
-    def inverse(self, free: Mask, near: Inverse | None = None) -> Inverse:
-        """From scratch, or by updating the inverse `near` where that is cheaper and safe."""
-        moving = free.nonzero()[0]
-        if isinstance(near, _Explicit) and not near.regularised:
-            changed = (free != near.free).nonzero()[0]
-            cheaper = len(moving) ** 3 > len(changed) * (8 * len(free) ** 2 + UPDATE_COST)
-            if cheaper and near.updates + len(changed) <= MOST_UPDATES:
-                matrix = self._updated(near.matrix, changed[free[changed]], changed[~free[changed]])
-                if matrix is not None:
-                    return _Explicit(self, matrix, free, False, near.updates + len(changed))
-        scale = self.scale[moving]
-        scale = scale * scale[:, None]
-        block = self.square.take(moving, 0).take(moving, 1) * scale
-        found = _inverse(block)
-        regularised = not np.abs(found).max(initial=0.0) < SINGULAR
-        if regularised:
-            entries = block.diagonal()
-            found = _inverse(block + np.diag(np.where(entries > 0, 16 * ROUNDING * entries, REGULARISATION)))
-        matrix = np.zeros(self.square.shape)
-        matrix[moving[:, None], moving] = found * scale
-        return _Explicit(self, matrix, free, regularised)
+    @cached_property
+    def square(self) -> Entries:
+        """K with S added, equilibrated."""
+        rows, columns, scale = self.layout.rows, self.layout.columns, self.scale
+        return Entries(rows, columns, -self.values.take(self.layout.in_square) * scale.take(rows) * scale.take(columns))
 
-    def _updated(self, matrix: Array, freed: Indices, fixed: Indices) -> Array | None:
-        """Borders the inverse with the `freed` coordinates, then eliminates the `fixed`. None at a small pivot."""
-        if len(freed):
-            columns, rows = matrix.dot(self.square[:, freed]), self.square[freed].dot(matrix)
-            pivot = self.square[freed[:, None], freed] - self.square[freed].dot(columns)
-            columns[freed, np.arange(len(freed))] = rows[np.arange(len(freed)), freed] = -1.0
-            if (pivot := _safe_inverse(pivot, self.scale[freed])) is None:
-                return None
-            change = columns.dot(pivot).dot(rows)
-            matrix = np.add(matrix, change, out=change)
-        if len(fixed):
-            if (pivot := _safe_inverse(matrix[fixed[:, None], fixed], 1 / self.scale[fixed])) is None:
-                return None
-            change = matrix[:, fixed].dot(pivot).dot(matrix[fixed])
-            matrix = np.subtract(matrix, change, out=change)
-            matrix[fixed], matrix[:, fixed] = 0.0, 0.0
-        return matrix
+    @cached_property
+    def dense_square(self) -> Array:
+        return self.square.dense(self.conditions.size, self.conditions.size)
 
+    @cached_property
+    def pull(self) -> Array:
+        """The derivative of the force in the point."""
+        pull = np.zeros((self.conditions.size, len(self.weight)))
+        pull[self.conditions.places] = dense(self.weight)
+        return pull
 
-def _inverse(square: Array) -> Array:
-    try:
-        return np.asarray(np.linalg.inv(square), dtype=float)
-    except np.linalg.LinAlgError:
-        return np.full(square.shape, np.nan)
+    @cached_property
+    def symmetric(self) -> Entries:
+        """The lower triangle of `square` with the multipliers' rows negated."""
+        rows, columns, values = self.square.part(self.layout.lower)
+        return Entries(rows, columns, values * self.layout.signs.take(rows))
 
-
-def _safe_inverse(pivot: Array, scale: Array) -> Array | None:
-    if len(pivot) == 1:
-        return 1 / pivot if LEAST_PIVOT < abs(pivot.item()) * scale.item() ** 2 < 1 / LEAST_PIVOT else None
-    scale = scale * scale[:, None]
-    pivot = pivot * scale
-    found = _inverse(pivot)
-    return found * scale if max(np.abs(found).max(), np.abs(pivot).max()) < 1 / LEAST_PIVOT else None
+    @cached_property
+    def hidden(self) -> Array:
+        """The weights of the residuals off z."""
+        weights = HIDDEN_MARGIN * self.scale
+        weights[self.conditions.places] = 0.0
+        return weights
 
 
-def natural_scale(entries: Array, squares: Callable[[Array], Array], variables: int) -> Array:
-    """Units in which a matrix has entries near 1. They spread from the curved variables along the rows.
+class Step:
+    """A `Saddle` at one point, and the accuracy that is asked of its solution."""
 
-    `entries` is its diagonal, and `squares` the product with its squared entries.
-    """
-    weights = entries.copy()
-    weights[variables:] = 0.0
-    while np.count_nonzero(unknown := weights == 0):  # A weight that has overflowed to NaN counts, so that this ends.
-        felt = squares(~unknown / (weights + unknown)) * unknown
-        if np.count_nonzero(felt):
-            weights += felt + entries * (felt > 0)
-        elif entries[unknown].any():
-            weights += entries * unknown
-        else:
-            # What no curvature reaches gets its units from one of its variables, a connected part at a time.
-            linked = unknown & (squares(np.ones(len(weights))) > 0)
-            weights[linked.argmax() if linked.any() else unknown] = 1.0
-    return 1 / np.sqrt(weights)
+    def __init__(self, saddle: Saddle, point: Array, accuracy: Accuracy = EXACT, previous: Array | float = 0.0) -> None:
+        self.saddle, self.point, self._accuracy, self._previous = saddle, point, accuracy, previous
+        self._size, self._constant = saddle.conditions.size, saddle.conditions.constant
+        self._v = np.concatenate([self._constant, point])
+        self.inexact = 1.0 if accuracy.absolute else accuracy.relative
+        """The share of its length by which the step may be off, at most."""
+
+    def force(self, u: Array) -> Array:
+        self._v[: self._size] = u
+        return self.saddle.force(self._v) - self._constant
+
+    def terms(self, u: Array) -> Array:
+        """The sum of the absolute values of the force's terms, which sets its rounding error."""
+        self._v[: self._size] = u
+        return self.saddle.sizes(np.abs(self._v)) + np.abs(self._constant)
+
+    def hidden_error(self, residual: Array) -> float:
+        """An estimate of the error of z, in the norm of S, that the residual off z stands for."""
+        hidden = residual * self.saddle.hidden
+        return sqrt(hidden.dot(hidden))
+
+    def suffices(self, u: Array, residual: Array, correction: Callable[[Array], Array] | None = None) -> bool:
+        """Criteria (A2) and (B2). Ill-conditioning magnifies the hidden error, which a `correction` would show."""
+        if not self.inexact:
+            return False
+        saddle, places = self.saddle, self.saddle.conditions.places
+        length, hidden = saddle.length(u.take(places) - self._previous), self.hidden_error(residual)
+        allowed = self._accuracy.absolute / sqrt(saddle.penalty.alpha) + self._accuracy.relative * length
+        allowed = min(allowed - saddle.error(residual.take(places)), MOST_HIDDEN * length)
+        return hidden <= allowed and (correction is None or saddle.length(correction(residual).take(places)) <= allowed)

@@ -5,9 +5,11 @@ from math import inf, isfinite
 import numpy as np
 
 from proxmesh.operators.arrays import dense
-from proxmesh.operators.penalty import Array, Penalty
-from proxmesh.operators.solvers.conditions import TOLERANCE, Conditions, Exact
+from proxmesh.operators.penalty import Accuracy, Array, Penalty
+from proxmesh.operators.solvers.conditions import Conditions, Solution
+from proxmesh.operators.solvers.constraints import Constraints
 from proxmesh.operators.solvers.parts import Parts
+from proxmesh.operators.solvers.saddle import TOLERANCE
 
 MOST_COUPLINGS = 40
 """With more, array operations are faster than a loop."""
@@ -23,8 +25,9 @@ class ScalarRoot:
         self._penalty: Penalty | None = None
 
     @staticmethod
-    def fits(parts: Parts, conditions: Conditions) -> bool:
-        return parts.size == 1 == conditions.own.stop and not parts.simple.kinked and conditions.size <= MOST_COUPLINGS
+    def fits(parts: Parts, constraints: Constraints) -> bool:
+        boxed = parts.direct and not (parts.simple.kinked or parts.simple.totals)
+        return parts.size == 1 and boxed and constraints.count < MOST_COUPLINGS
 
     def update(self) -> None:
         self.conditions.update()
@@ -40,7 +43,7 @@ class ScalarRoot:
         weights = np.zeros(given.size)
         weights[given.places] = penalty.diagonal(len(given.places))
         (self._weight, self._bend, self._linear, self._lower), *self._rows = np.transpose(
-            [weights, given.square[0], given.constant, stairs.lower]
+            [weights, given.entries.dense(given.size, given.size)[0], given.constant, stairs.lower]
         ).tolist()
         self._upper, self._penalty = float(stairs.upper[0]), penalty
 
@@ -51,7 +54,7 @@ class ScalarRoot:
             slope, bend = slope + scale * gradient.item(), bend + scale * dense(hessian).item()
         return slope, bend
 
-    def solve(self, point: Array, penalty: Penalty) -> Exact | None:
+    def track(self, point: Array, penalty: Penalty, accuracy: Accuracy, previous: Array) -> Solution | None:
         if self._x is None:
             return None
         if penalty is not self._penalty:
@@ -59,7 +62,7 @@ class ScalarRoot:
         with np.errstate(all="ignore"):
             return self._iterate(self._x, point.tolist())
 
-    def _iterate(self, x: float, point: list[float]) -> Exact | None:
+    def _iterate(self, x: float, point: list[float]) -> Solution | None:
         center = point.pop(0) if self._weight else 0.0
         low, high, (slope, bend) = -inf, inf, self._there
         for iteration in range(MOST_TRIALS):
@@ -89,7 +92,7 @@ class ScalarRoot:
 
     def _solution(
         self, x: float, wanted: list[float], subgradient: float, move: float, iterations: int
-    ) -> Exact | None:
+    ) -> Solution | None:
         """The `move` that is left is lost in x's rounding. Under a long step it still shows in the multipliers."""
         u, slopes = [x], [subgradient]
         for (softness, factor, _, least), y in zip(self._rows, wanted, strict=True):
@@ -97,4 +100,4 @@ class ScalarRoot:
                 return None
             u.append(max(y + factor * move / softness, least))
             slopes.append(softness * min(y - least, 0.0))
-        return Exact(np.array(u), np.array(slopes), np.zeros(len(u)), iterations)
+        return Solution(np.array(u), np.array(slopes), np.zeros(len(u)), iterations)

@@ -15,6 +15,14 @@ NEAR_ORIGIN = 1e-3
 """As a share of a ball's radius."""
 
 
+def uncrossed(lower: Array, upper: Array) -> Array:
+    """The upper bounds, raised to the lower ones where only a rounding error has put them below."""
+    if not np.count_nonzero(crossed := upper < lower):
+        return upper
+    rounding = 4 * ROUNDING * np.maximum(np.abs(np.nan_to_num(lower, posinf=0.0)), 1.0)
+    return np.where(crossed & (upper + rounding >= lower), lower, upper)
+
+
 class Simple:
     """An l1 norm, a box, norms of disjoint groups, balls and fixed sums. `prox` takes one of the last three at most."""
 
@@ -28,7 +36,7 @@ class Simple:
         self.totals: list[float] = []
 
     def restrict(self, lower: Array, upper: Array) -> None:
-        self.lower, self.upper = np.maximum(self.lower, lower), np.minimum(self.upper, upper)
+        self.set_bounds(np.maximum(self.lower, lower), np.minimum(self.upper, upper))
         if (self.lower > self.upper).any():
             at = int(np.argmax(self.lower > self.upper))
             raise InputError(
@@ -37,7 +45,7 @@ class Simple:
             )
 
     def set_bounds(self, lower: Array, upper: Array) -> None:
-        self.lower, self.upper = lower, upper
+        self.lower, self.upper = lower, uncrossed(lower, upper)
         for known in ("boxed", "absent", "ball"):
             vars(self).pop(known, None)
 

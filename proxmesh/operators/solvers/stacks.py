@@ -4,13 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxmesh.errors import ProxError
 from proxmesh.operators.arrays import ROUNDING, dense
 from proxmesh.operators.base import Stack
 from proxmesh.operators.penalty import Array, Penalty
 from proxmesh.operators.solvers.closed import affine_map
+from proxmesh.operators.solvers.factors import inverted
+from proxmesh.operators.solvers.models import InBox
 from proxmesh.operators.solvers.parts import Parts
-from proxmesh.operators.solvers.pivoting import Pivoting
+
+WORST_CONDITION = 1e8
 
 
 def stack_parts(parts: Sequence[Parts]) -> Stack | None:
@@ -65,8 +67,9 @@ class PivotingStack(Stack):
 
     def __init__(self, parts: Sequence[Parts]) -> None:
         self._hessians, self._constants = _quadratics(parts)
-        self._solvers = [Pivoting(one.simple) for one in parts]
+        self._solvers = [InBox(one.simple) for one in parts]
         self._inverses, self._faces = np.zeros_like(self._hessians), np.zeros((7, *self._constants.shape))
+        self._faces[5] = np.inf  # No force fits before the first step.
         self._penalty: Penalty | None = None
 
     def prox(self, points: Array, penalty: Penalty) -> Array:
@@ -87,17 +90,25 @@ class PivotingStack(Stack):
         size = self._constants.shape[1]
         # The larger diagonal keeps a rank-deficient Hessian invertible.
         self._matrices = (self._hessians + penalty.matrix(size)) * (1 + 16 * ROUNDING * np.eye(size))
-        self._penalty = None
-        for row, solver in enumerate(self._solvers):
-            solver.load(self._matrices[row])
-            self._inverses[row], self._faces[:, row] = solver.face()
-        self._penalty = penalty
+        self._penalty, self._loaded = penalty, np.zeros(len(self._solvers), dtype=bool)
+        self._invert(slice(None))
+
+    def _invert(self, rows: slice) -> None:
+        """On the free coordinates. Near a singular block it is NaN, since one refinement would not be enough."""
+        matrices = self._matrices[rows]
+        free, identity = self._faces[0, rows, :, None], np.eye(matrices.shape[1])
+        scale = free / np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))[:, :, None]
+        scale = scale * scale.transpose(0, 2, 1)
+        inverses = inverted(matrices * scale + identity * (1 - free))
+        safe = np.abs(inverses).max(axis=(1, 2), keepdims=True) < WORST_CONDITION
+        self._inverses[rows] = np.where(safe, inverses * scale, np.nan)
 
     def _pivot(self, row: int, linear: Array) -> Array:
-        solver, matrix = self._solvers[row], self._matrices[row]
-        x, subgradient, _ = solver.solve(linear)
-        self._inverses[row], self._faces[:, row] = solver.face()
-        # A stack returns no residual, so a step that is not exact must not pass for one.
-        if (np.abs(matrix @ x + linear + subgradient) > 1e-8 * (np.abs(matrix) @ np.abs(x) + np.abs(linear))).any():
-            raise ProxError(f"the active-set solver found no exact step for agent number {row + 1} of this process")
+        if not self._loaded[row]:
+            self._solvers[row].load(self._matrices[row])
+            self._loaded[row] = True
+        x, _, known = self._solvers[row].solve(linear)
+        face = known.face
+        self._faces[:, row] = face.free, x * ~face.free, face.slope, face.low, face.high, face.least, face.most
+        self._invert(slice(row, row + 1))
         return x

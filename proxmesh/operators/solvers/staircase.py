@@ -27,10 +27,16 @@ class Staircase:
         """Four rows: the least and most x on these pieces, then the least and most subgradient."""
         return self._table.take(pieces * len(pieces) + self._each, 1)
 
-    def pieces(self, x: Array) -> Indices:
+    def step(self, u: Array, force: Array, length: Array) -> Array:
+        """The proximal step from u along the force, with a length for each coordinate."""
+        ahead = u + length * force
+        ahead -= np.minimum(np.maximum(ahead, -length * self.l1), length * self.l1)
+        return np.minimum(np.maximum(ahead, self.lower), self.upper)
+
+    def face(self, x: Array) -> "Face":
         """Where a point of the box lies."""
         right, left = np.where(x < self.upper, RIGHT, ON_UPPER), np.where(x > self.lower, LEFT, ON_LOWER)
-        return np.where(x == self.kink, ON_KINK, np.where(x > self.kink, right, left))
+        return Face(self, np.where(x == self.kink, ON_KINK, np.where(x > self.kink, right, left)))
 
 
 class Face:
@@ -40,19 +46,10 @@ class Face:
         self._stairs, self.pieces, self.free = stairs, pieces, _FREE.take(pieces)
         self.low, self.high, self.least, self.most = stairs.limits(pieces)
         self.slope = np.where(self.free, self.least, 0.0)
-        self._whole = np.count_nonzero(self.free) == len(pieces)
 
     def moved(self, directions: Array) -> "Face":
         """On to the next piece, for each unknown whose direction is not zero."""
         return Face(self._stairs, self.pieces + np.sign(directions).astype(np.intp))
-
-    def solve(self, square: Array, force: Array) -> Array:
-        """The move that brings the free unknowns' `force` to their slopes, if it falls by `square` times the move."""
-        if self._whole:
-            return np.asarray(np.linalg.solve(square, force - self.slope), dtype=float)
-        move, free = np.zeros(len(force)), self.free
-        move[free] = np.linalg.solve(square.compress(free, 0).compress(free, 1), (force - self.slope)[free])
-        return move
 
     def clipped(self, u: Array) -> Array:
         return np.minimum(np.maximum(u, self.low), self.high)

@@ -5,18 +5,21 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from proxmesh.operators.arrays import SMALL, Mask, Matrix
 from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.domain import UNRESOLVED
-from proxmesh.operators.solvers.parts import Barrier, Parts
-from proxmesh.operators.terms.losses import gram
+from proxmesh.operators.solvers.parts import Barrier, Cone, ConicForm, Parts
+from proxmesh.operators.terms.losses import SOFTPLUS, gram
 from proxmesh.operators.terms.term import Differentiable
 
 FLOOR = 1e-40
 """Where a derivative is infinite at a zero that x may reach, it is taken at this argument instead."""
 VANISHING = 1e-12
 """A high power's slope at this argument counts as the size of its terms, since its minimum has no size of its own."""
+_EXPONENTIAL = Cone("exponential", 3)
+_ONE, _T, _E = np.eye(3)
 
 
 class Curve(ABC):
@@ -41,6 +44,10 @@ class Curve(ABC):
     def derivatives(self, t: Array) -> tuple[Array, Array]:
         """The first and the second."""
 
+    @abstractmethod
+    def cones(self) -> tuple[list[Cone], ArrayLike]:
+        """Cones that hold e to the side of f(t) that its weight leans on, and their rows on (1, t, e, helpers)."""
+
 
 @dataclass(frozen=True)
 class Softplus(Curve):
@@ -53,6 +60,9 @@ class Softplus(Curve):
         small *= large
         return np.where(t > 0, large, small), small * large
 
+    def cones(self) -> tuple[list[Cone], ArrayLike]:
+        return SOFTPLUS
+
 
 @dataclass(frozen=True)
 class Exponential(Curve):
@@ -62,6 +72,9 @@ class Exponential(Curve):
     def derivatives(self, t: Array) -> tuple[Array, Array]:
         grown = np.exp(np.maximum(t, -300))
         return grown, grown
+
+    def cones(self) -> tuple[list[Cone], ArrayLike]:
+        return [_EXPONENTIAL], [_T, _ONE, _E]
 
 
 @dataclass(frozen=True)
@@ -74,6 +87,9 @@ class Logarithm(Curve):
     def derivatives(self, t: Array) -> tuple[Array, Array]:
         slopes = np.reciprocal(t)
         return slopes, -slopes * slopes
+
+    def cones(self) -> tuple[list[Cone], ArrayLike]:
+        return [_EXPONENTIAL], [_E, _ONE, _T]
 
 
 @dataclass(frozen=True)
@@ -88,6 +104,9 @@ class Entropy(Curve):
     def derivatives(self, t: Array) -> tuple[Array, Array]:
         t = np.maximum(t, FLOOR)
         return -1 - np.log(t), -1 / t
+
+    def cones(self) -> tuple[list[Cone], ArrayLike]:
+        return [_EXPONENTIAL], [_E, _T, _ONE]
 
 
 @dataclass(frozen=True)
@@ -107,6 +126,11 @@ class Root(Curve):
     def derivatives(self, t: Array) -> tuple[Array, Array]:
         slopes = self.exponent * t ** (self.exponent - 1)
         return slopes, (self.exponent - 1) * slopes / t
+
+    def cones(self) -> tuple[list[Cone], ArrayLike]:
+        if self.closed:
+            return [Cone("power", 3, self.exponent)], [_T, _ONE, _E]
+        return [Cone("power", 3, 1 / (1 - self.exponent))], [_E, _T, _ONE]
 
 
 @dataclass(frozen=True)
@@ -130,6 +154,9 @@ class Power(Curve):
     def derivatives(self, t: Array) -> tuple[Array, Array]:
         ratios = self.exponent * np.maximum(np.abs(t), FLOOR * (self.exponent < 2)) ** (self.exponent - 2)
         return ratios * t, (self.exponent - 1) * ratios
+
+    def cones(self) -> tuple[list[Cone], ArrayLike]:
+        return [Cone("power", 3, 1 / self.exponent)], [_E, _ONE, _T]
 
 
 class Composite(Differentiable):
@@ -174,6 +201,21 @@ class Composite(Differentiable):
     def derivatives(self, x: Array) -> tuple[Array, Matrix]:
         slopes, bends = self._weighted(x)
         return slopes @ self._rows, gram(self._rows, bends)
+
+    def conic_form(self) -> ConicForm:
+        cones, rows = self._curve.cones()
+        return ConicForm(*self._given, self._weights, cones, np.array(rows, dtype=float))
+
+    def entropy(self) -> Array | None:
+        A, b = self._given
+        if (
+            not isinstance(self._curve, Entropy)
+            or b.any()
+            or ((A != 0).sum(axis=1) != 1).any()
+            or (A.sum(axis=1) != 1).any()
+        ):
+            return None
+        return -self._weights @ A
 
     def gradient(self, x: Array) -> Array:
         return self._weighted(x)[0] @ self._rows

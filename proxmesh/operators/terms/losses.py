@@ -12,8 +12,14 @@ from proxmesh.operators import arrays
 from proxmesh.operators.arrays import SMALL, Matrix, dense, is_sparse, scaled, times
 from proxmesh.operators.callbacks import call, differences, require_callable
 from proxmesh.operators.penalty import Array
-from proxmesh.operators.solvers.parts import Parts, Rows
+from proxmesh.operators.solvers.parts import Cone, ConicForm, Parts, Rows
 from proxmesh.operators.terms.term import Differentiable, Term
+
+SOFTPLUS = (
+    [Cone("exponential", 3)] * 2,
+    np.array([[0, 1, -1, 0], [1, 0, 0, 0], [0, 0, 0, 1], [0, 0, -1, 0], [1, 0, 0, 0], [1, 0, 0, -1.0]]),
+)
+"""The cones and rows of a `ConicForm` for e >= log(1 + exp(t)): exp(t - e) <= u and exp(-e) <= 1 - u."""
 
 
 def compact(rows: Matrix) -> Matrix:
@@ -124,7 +130,22 @@ class LeastSquares(_Loss):
         return self.bound()
 
 
-class Logistic(_Loss):
+class _CurvedLoss(_Loss):
+    @abstractmethod
+    def conic_form(self) -> ConicForm: ...
+
+    def entropy(self) -> Array | None:
+        return None
+
+    def derivatives(self, x: Array) -> tuple[Array, Matrix]:
+        return self.gradient(x), self.hessian(x, x)
+
+    def contribute(self, parts: Parts, scale: float) -> None:
+        super().contribute(parts, scale)
+        parts.curves.append((scale, self))
+
+
+class Logistic(_CurvedLoss):
     """The sum of log(1 + exp(-label_j a_j x)), for labels -1 and 1."""
 
     steepest = 0.25
@@ -142,8 +163,11 @@ class Logistic(_Loss):
         small = np.exp(-np.minimum(np.abs(fitted), 300))
         return small / (1 + small) ** 2
 
+    def conic_form(self) -> ConicForm:
+        return ConicForm(-self._rows, np.zeros(len(self._weights)), self._weights, *SOFTPLUS)
 
-class Huber(_Loss):
+
+class Huber(_CurvedLoss):
     """The sum over the errors r = A x - b of r^2 / 2 up to |r| = delta, and delta (|r| - delta / 2) beyond."""
 
     def __init__(self, A: Any, b: Any, delta: float = 1.0, *, weights: Any = 1.0) -> None:
@@ -163,6 +187,12 @@ class Huber(_Loss):
 
     def _bends(self, fitted: Array) -> Array:
         return (np.abs(fitted - self._targets) <= self._delta).astype(float)
+
+    def conic_form(self) -> ConicForm:
+        """u^2 <= 2 w and delta |r - u| <= e - w, with helpers u and w."""
+        rest, delta = [0, 0, 1, 0, -1], self._delta
+        rows = [[0, 0, 0, 0, 2], [1, 0, 0, 0, 0], [0, 0, 0, 1, 0], rest, rest, [0, delta, 0, -delta, 0]]
+        return ConicForm(self._rows, self._targets, self._weights, [Cone("power", 3, 0.5)] * 2, np.array(rows, float))
 
     def _floored(self, x: Array) -> Array:
         """The secant from a perfect fit, which does not vanish however large the errors are."""

@@ -1,1 +1,1 @@
-"""Quadratic models over polyhedra and cones. These need the `qp` extra."""
+"""The libraries of the `qp` extra, which solve a step whose active set has moved far."""

@@ -1,65 +1,106 @@
-"""The maintained solvers, behind one problem form. They come with the `qp` extra."""
+"""DAQP, PIQP and Clarabel behind one form of problem."""
 
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from proxmesh.operators.arrays import Matrix, dense
 from proxmesh.operators.penalty import Array
+from proxmesh.operators.solvers.entries import Entries, joined
 from proxmesh.operators.solvers.parts import Cone
-from proxmesh.operators.solvers.qp.libraries import daqp_solution, library
+from proxmesh.operators.solvers.qp.libraries import library
+
+ACCURACY = 1e-10
+DAQP_INFINITY = 1e30
+DAQP_EQUALITY = 5
+
+Status = Literal["solved", "almost", "infeasible", "unbounded", "stopped"]
 
 
-class Program(NamedTuple):
-    """Minimise x'Px/2 + q'x, where b - A x is zero in the first rows, in `cones` in the last, and >= 0 between."""
+class StandardForm(NamedTuple):
+    """Minimise x'Px/2 + q'x in a box, where b - A x is zero in the first rows, in `cones` in the last, else >= 0."""
 
-    hessian: Matrix
+    hessian: Entries
     linear: Array
-    rows: Matrix
+    lower: Array
+    upper: Array
+    rows: Entries
     offset: Array
     equalities: int
-    cones: tuple[Cone, ...] = ()
+    cones: list[Cone]
 
 
 class Answer(NamedTuple):
-    status: str
-    """"solved", "infeasible", "unbounded", or the solver's own word for what went wrong."""
+    """A solver that stops short gives its last iterate. "Almost" infeasible counts as infeasible, to be checked."""
+
+    status: Status
     x: Array
     y: Array
     iterations: int
 
 
-def active_set(program: Program, guess: Array | None = None) -> Answer:
-    """DAQP, dense, warm-started from the multipliers `guess`."""
-    lower = np.where(np.arange(len(program.offset)) < program.equalities, program.offset, -np.inf)
-    x, y, flag, iterations = daqp_solution(
-        dense(program.hessian), program.linear, dense(program.rows), lower, program.offset, guess
+def daqp(form: StandardForm) -> Answer:
+    """A dense active-set method."""
+    size, height = len(form.linear), len(form.offset)
+    lower = np.concatenate([form.lower, np.where(np.arange(height) < form.equalities, form.offset, -np.inf)])
+    upper = np.concatenate([form.upper, form.offset])
+    x, _, flag, details = library("daqp").solve(
+        form.hessian.dense(size, size),
+        form.linear,
+        form.rows.dense(height, size),
+        np.minimum(upper, DAQP_INFINITY),
+        np.maximum(lower, -DAQP_INFINITY),
+        np.where(lower == upper, DAQP_EQUALITY, 0).astype(np.intc),
+        primal_tol=10 * ACCURACY,
+        iter_limit=200 + 5 * len(upper),
     )
-    status = {1: "solved", -1: "infeasible", -3: "unbounded"}.get(flag, f"DAQP exit flag {flag}")
-    return Answer(status, x, y, iterations)
+    status: Status = "solved" if flag > 0 else "stopped"
+    return Answer(status, np.where(flag > 0, x, np.nan), np.array(details["lam"])[size:], details["iterations"])
 
 
-def interior_point(program: Program, tolerance: float = 1e-10) -> Answer:
-    """Clarabel, sparse."""
-    clarabel = library("clarabel")
-    settings = clarabel.DefaultSettings()
-    settings.verbose, settings.max_threads = False, 1
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
-    kinds = {
-        "second-order": lambda cone: clarabel.SecondOrderConeT(cone.rows),
-        "exponential": lambda cone: clarabel.ExponentialConeT(),
-        "power": lambda cone: clarabel.PowerConeT(cone.exponent),
-        "semidefinite": lambda cone: clarabel.PSDTriangleConeT(int(np.sqrt(2 * cone.rows))),
+def piqp(form: StandardForm) -> Answer:
+    """A sparse interior-point method with proximal terms, which degenerate programs need."""
+    solver, size, split = library("piqp").SparseSolver(), len(form.linear), form.equalities
+    settings, rows, columns = solver.settings, np.arange(len(form.offset)), np.arange(size)
+    settings.eps_abs = settings.eps_rel = settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = ACCURACY
+    settings.max_iter = 60
+    equal = form.rows.chosen(np.where(rows < split, rows, -1), columns).compressed(split, size)
+    below = form.rows.chosen(rows - split, columns).compressed(len(rows) - split, size)
+    hessian, offset = form.hessian.compressed(size, size), form.offset
+    solver.setup(hessian, form.linear, equal, offset[:split], below, None, offset[split:], form.lower, form.upper)
+    known: dict[str, Status] = {
+        "PIQP_SOLVED": "solved",
+        "PIQP_PRIMAL_INFEASIBLE": "infeasible",
+        "PIQP_DUAL_INFEASIBLE": "unbounded",
     }
-    inequalities = len(program.offset) - program.equalities - sum(cone.rows for cone in program.cones)
-    cones = [clarabel.ZeroConeT(program.equalities), clarabel.NonnegativeConeT(inequalities)]
-    cones += [kinds[cone.kind](cone) for cone in program.cones]
-    upper, rows = sparse.triu(program.hessian, format="csc"), sparse.csc_matrix(program.rows)
-    found = clarabel.DefaultSolver(
-        sparse.csc_matrix(upper), program.linear, rows, program.offset, cones, settings
-    ).solve()
+    status, found = known.get(solver.solve().name, "stopped"), solver.result
+    return Answer(status, np.array(found.x), np.concatenate([found.y, found.z_u]), found.info.iter)
+
+
+def clarabel(form: StandardForm) -> Answer:
+    """A sparse interior-point method for cones, whose embedding proves a problem infeasible or unbounded."""
+    solver = library("clarabel")
+    settings, size, height = solver.DefaultSettings(), len(form.linear), len(form.offset)
+    settings.verbose, settings.max_threads = False, 1
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = ACCURACY
+    kinds = {
+        "second-order": lambda cone: solver.SecondOrderConeT(cone.rows),
+        "exponential": lambda cone: solver.ExponentialConeT(),
+        "power": lambda cone: solver.PowerConeT(cone.exponent),
+        "semidefinite": lambda cone: solver.PSDTriangleConeT(int(np.sqrt(2 * cone.rows))),
+    }
+    limits = np.concatenate([form.upper, -form.lower])
+    bounds = np.isfinite(limits).nonzero()[0]
+    box = Entries(height + np.arange(len(bounds)), bounds % size, np.where(bounds < size, 1.0, -1.0))
+    inequalities = height - form.equalities - sum(cone.rows for cone in form.cones)
+    cones = [solver.ZeroConeT(form.equalities), solver.NonnegativeConeT(inequalities)]
+    cones += [*(kinds[cone.kind](cone) for cone in form.cones), solver.NonnegativeConeT(len(bounds))]
+    upper = form.hessian.part(form.hessian.rows <= form.hessian.columns).compressed(size, size)
+    rows, offset = (
+        joined([form.rows, box]).compressed(height + len(bounds), size),
+        np.append(form.offset, limits[bounds]),
+    )
+    found = solver.DefaultSolver(upper, form.linear, rows, offset, cones, settings).solve()
+    known: dict[str, Status] = {"Solved": "solved", "PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
     word = str(found.status)
-    known = {"Solved": "solved", "AlmostSolved": "solved", "PrimalInfeasible": "infeasible"}
-    status = (known | {"DualInfeasible": "unbounded"}).get(word, f"Clarabel status {word}")
-    return Answer(status, np.array(found.x), np.array(found.z), found.iterations)
+    status = "almost" if word == "AlmostSolved" else known.get(word.removeprefix("Almost"), "stopped")
+    return Answer(status, np.array(found.x), np.array(found.z)[:height], found.iterations)

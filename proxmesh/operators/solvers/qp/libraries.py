@@ -6,13 +6,9 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
 
-import numpy as np
-
 from proxmesh.errors import InputError
-from proxmesh.operators.penalty import Array
 
-DAQP_INFINITY = 1e30
-DAQP_EQUALITY = 5
+SOLVERS = "daqp", "clarabel", "piqp", "qdldl"
 
 
 def library(name: str, extra: str = "qp") -> Any:
@@ -22,31 +18,17 @@ def library(name: str, extra: str = "qp") -> Any:
         raise InputError(f"this problem needs the {name} package: pip install 'proxmesh[{extra}]'") from None
 
 
-def daqp_solution(
-    hessian: Array, linear: Array, rows: Array, lower: Array, upper: Array, start: Array | None = None
-) -> tuple[Array, Array, int, int]:
-    """x, its multipliers, DAQP's exit flag and its iterations. If the limits outnumber the rows, the first bound x."""
-    x, _, flag, details = library("daqp").solve(
-        np.ascontiguousarray(hessian),
-        linear,
-        np.ascontiguousarray(rows),
-        np.minimum(upper, DAQP_INFINITY),
-        np.maximum(lower, -DAQP_INFINITY),
-        np.where(lower == upper, DAQP_EQUALITY, 0).astype(np.intc),
-        primal_tol=1e-9,
-        iter_limit=200 + 5 * len(upper),
-        dual_start=start,
-    )
-    return np.array(x), np.array(details["lam"]), flag, details["iterations"]
+def missing_solvers() -> list[str]:
+    """It imports nothing, since most steps do without."""
+    return [name for name in SOLVERS if not sys.modules.get(name, _installed(name))]
 
 
 def require_solvers() -> None:
-    """Refuses if the `qp` extra is missing. It imports nothing otherwise, since most steps do without."""
-    for name in ("daqp", "clarabel"):
-        if name in sys.modules or not _installed(name):
-            library(name)
+    """Refuses if the `qp` extra is missing."""
+    for name in missing_solvers():
+        library(name)
 
 
 @cache
 def _installed(name: str) -> bool:
-    return find_spec(name) is not None
+    return name in sys.modules or find_spec(name) is not None
