@@ -53,6 +53,7 @@ MEASURES: dict[str, Callable[[Bench], Iterator[Row | Cells]]] = {
     "scalars": steps.scalars,
     "qp": steps.program,
     "central": splitting.central,
+    "sizes": splitting.sizes,
     "split": splitting.growth,
     "mpc": control.in_one_process,
     "loop": control.on_processes,

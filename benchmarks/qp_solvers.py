@@ -1,6 +1,6 @@
 """DAQP, OSQP, Clarabel and PIQP on sequences of local QPs like those of a run, beside proxmesh's own chain.
 
-    pip install osqp piqp && python -m benchmarks.qp_solvers
+    pip install osqp && python -m benchmarks.qp_solvers
 
 A sequence is 40 proximal steps whose points settle geometrically. Every solver gets the same rows of unit length, is
 asked for 1e-9, and keeps its workspace and warm start where it has them. The table gives the mean CPU time of a step,

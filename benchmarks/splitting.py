@@ -3,12 +3,14 @@
 import statistics
 import time
 from collections.abc import Iterator
+from unittest import mock
 
 import numpy as np
 
 import proxmesh as pm
 from benchmarks.bench import Bench, BenchError, Figures
 from benchmarks.rows import Row, number, series
+from proxmesh.operators.solvers.local import LocalProblem
 
 
 def central(bench: Bench) -> Iterator[Row]:
@@ -33,8 +35,34 @@ def _both(model) -> Figures:
     result = pm.solve(pm.split(problem, owners))
     ended = time.process_time()
     if result.status != "converged" or abs(problem.objective.value / best - 1) > 1e-5:
-        raise BenchError(f"{model.__name__} ended {result.status} at {problem.objective.value}, not at {best}")
+        raise BenchError(f"a model ended {result.status} at {problem.objective.value}, not at {best}")
     return {"central": 1000 * (between - began), "split": 1000 * (ended - between), "rounds": result.rounds}
+
+
+def sizes(bench: Bench) -> Iterator[Row]:
+    """A round of models whose local steps are large, degenerate or conic, against one central solve."""
+    from benchmarks.sized_models import MODELS
+
+    _both(MODELS["entropic transport, 5 by 5"])  # Loads the modules.
+    for name, model in bench.size(list(MODELS.items()), list(MODELS.items())[:1]):
+        got = bench.medians(lambda model=model: _timed(model))
+        each = got["split"] / got["rounds"]
+        figure = f"{number(each)} ms, {got['rounds']:,.0f} rounds; 99th percentile of a step {number(got['step'])} ms"
+        yield Row(f"A round of {name}", figure, f"Clarabel: {number(got['central'])} ms", each / got["central"])
+
+
+def _timed(model) -> Figures:
+    """With the 99th percentile of the steps that agents take alone. Those of a stack are all quicker."""
+    steps, prox = [], LocalProblem.prox
+
+    def timed(*arguments):
+        began = time.process_time()
+        step = prox(*arguments)
+        steps.append(time.process_time() - began)
+        return step
+
+    with mock.patch.object(LocalProblem, "prox", timed):
+        return _both(model) | {"step": 1000 * float(np.percentile(steps, 99))}
 
 
 def growth(bench: Bench) -> Iterator[Row]:
