@@ -89,24 +89,20 @@ class Saddle:
     def _equilibrated(self, balance: float) -> Array:
         """The rows fix the units of a connected part up to one factor. The penalty sets that, or else the curvature."""
         given, layout, split, entries = self.conditions, self.layout, self.conditions.variables, self.diagonal
-        if split == given.size:
-            weights = entries.copy()
-        else:
-            votes, stiffest = (entries > 0) * layout.votes, np.zeros(given.size)
-            ratios = entries / layout.weights
-            logs = summed(layout.parts, votes * layout.signs * np.log(ratios + (entries <= 0)), given.size)
-            np.maximum.at(stiffest, layout.parts[:split], ratios[:split])
-            factors = np.maximum(np.exp(logs / (summed(layout.parts, votes, given.size) + TINY)), stiffest / STIFFEST)
-            weights = np.maximum(entries, balance * factors.take(layout.parts) * layout.weights)
+        if split == given.size and given.parts.potential:
+            return 1 / np.sqrt(entries + (entries == 0))
+        votes, stiffest, ratios = (entries > 0) * layout.votes, np.zeros(given.size), entries / layout.weights
+        logs = summed(layout.parts, votes * layout.signs * np.log(ratios + (entries <= 0)), given.size)
+        np.maximum.at(stiffest, layout.parts[:split], ratios[:split])
+        factors = np.maximum(np.exp(logs / (summed(layout.parts, votes, given.size) + TINY)), stiffest / STIFFEST)
+        weights = np.maximum(entries, balance * factors.take(layout.parts) * layout.weights)
         squares, none = layout.pattern.product(self.values * self.values), np.zeros(len(self.weight))
         if not given.parts.potential:  # A map's diagonal does not bound its other entries.
             weights = np.maximum(weights, np.sqrt(squares(np.append(layout.signs > 0, none))))
-        weights[weights == 0] = 1.0
-        if split < given.size:
-            felt = entries + squares(np.append((layout.signs > 0) / weights, none))
-            if given.cones is not None:  # A cone keeps its shape only if all its rows have one unit.
-                felt[given.cones.span] = given.cones.largest(felt)
-            weights[split:] = np.where(felt > 0, felt, 1.0)[split:]
+        felt = entries + squares(np.append((layout.signs > 0) / weights, none))
+        if given.cones is not None:  # A cone keeps its shape only if all its rows have one unit.
+            felt[given.cones.span] = given.cones.largest(felt)
+        weights[split:] = np.where(felt > 0, felt, 1.0)[split:]
         return 1 / np.sqrt(weights)
 
     def length(self, move: Array) -> float:
