@@ -45,6 +45,10 @@ def confirmed(
 ) -> Exchanges[Confirmed | None]:
     """None if a probe refutes the iterates. `least_curvature` is summed over the holders."""
     sums, totals, allowance = probes.statistics, probes.totals, criteria.allowed_gap(probes.statistics, tolerance)
+    if sums.costs > NOT_ZERO * abs(sums.objective):  # The costs cancel, and what is left may be their rounding.
+        (jump,) = yield from probes.sums.added(probes.cost_of_nudge(8 * EPSILON))
+        if jump > HOLD * allowance:
+            return None
     # If residuals that are left to this test make up the objective, as when that is zero, they must be removed.
     spoilt, forceless = sums.open_primal_gap > allowance, criteria.forceless(sums)
     coarse = EPSILON * (sums.primal_size + sums.dual_size) > allowance
