@@ -46,7 +46,7 @@ def common_constants(
             columns = np.unique(users.expand(np.unique(rows[own]))[1])
             agents = np.append(bearers.expand(columns)[1], hosts.expand(np.unique(rows[own]))[1])
             stated["further constraints" if number is None else canonical.sources[number].name].append(
-                (numbers[own], agents)
+                (numbers[own].astype(float), agents)
             )
     if len(priced.column):
         stated["the cost"].append((priced.value, bearers.expand(priced.column)[1]))
