@@ -106,12 +106,20 @@ def test_a_kink_bounds_a_cost_only_if_it_is_steep_enough(slope):
         assert operator.prox(np.zeros(1), Penalty(1.0), EXACT, np.zeros(1)).z == pytest.approx([0.9])
 
 
-@pytest.mark.parametrize("name", ["free_hours", "backbone", "worst_scenario", "trips"])
+@pytest.mark.parametrize("name", ["free_hours", "backbone", "worst_scenario", "trips", "depot"])
 def test_degenerate_and_conic_models_reach_the_optimum(name):
     problem, owners = getattr(sized_models, name)(np.random.default_rng(1))
     best = problem.solve(cp.CLARABEL)
     assert pm.solve(pm.split(problem, owners)).status == "converged"
     assert problem.objective.value == pytest.approx(best, rel=1e-4)
+
+
+def test_a_square_that_only_breaks_ties_leaves_the_curvature_to_the_slope():
+    slopes, z = np.array([0.3, 2.0]), np.zeros(2)
+    linear, tied, curved = (pm.Quadratic(np.full(2, square), slopes) + pm.Box(0, 10) for square in (0, 1e-12, 1e-3))
+    assert tied.curvature(z) == pytest.approx(slopes / 10)
+    assert linear.curvature(z) == pytest.approx(slopes / 10)
+    assert curved.curvature(z) == pytest.approx(1e-3)
 
 
 def test_an_operator_can_be_copied_after_its_steps():

@@ -25,6 +25,8 @@ NO_LIMIT = 1e12
 """A bound as far away as this stands for none, and says nothing of a variable's size."""
 _LOOSE = 1e3
 """So does a box that is this many times wider than the rows suggest."""
+_NEGLIGIBLE = 1e-7
+"""A square that changes a slope by less than this share over the variable's size only breaks ties."""
 _STEEP = 1e-3
 """A cost is steep at a bound if its slope changes by this share between there and twice as far from zero."""
 _NEAREST = 1e-20
@@ -44,7 +46,7 @@ class Cost(Protocol):
 
 
 def secant_curvature(cost: Cost, parts: Parts, z: Array) -> Array:
-    """The Hessian near z. Where the cost is linear, its slope over the variable's likely size stands in."""
+    """The Hessian near z. Where the cost is all but linear, its slope over the variable's likely size stands in."""
     return _near(cost, parts, parts.inside(z), _sizes(parts, []))[1]
 
 
@@ -56,7 +58,8 @@ def _near(cost: Cost, parts: Parts, x: Array, sizes: Array) -> tuple[Array, Arra
         found = total([np.zeros(len(x)), *(scale * share for scale, share in shares if share is not None)])
         floors = np.abs(np.clip(0.0, parts.simple.lower, parts.simple.upper))
         sizes = np.where(np.isinf(sizes) & (floors > 1), floors, sizes)
-        secant = np.where((diagonal(found) <= 0) & (sizes > 0), np.abs(parts.gradient(x)) / sizes, 0.0)
+        secant = np.where(sizes > 0, np.abs(parts.gradient(x)) / sizes, 0.0)
+        secant *= diagonal(found) <= _NEGLIGIBLE * secant
     return x, np.nan_to_num(total([found, secant]), posinf=0.0, neginf=0.0)
 
 
