@@ -163,6 +163,8 @@ def _follow(probes: Probes, way: Array, lasting: bool) -> Exchanges[Slope]:
             break
         if failed or not slope <= noise:
             return Slope.GOES_ON
+        if not faded and noise > -first:  # The step was too rough to show the slope, so nothing was seen to fade.
+            return Slope.GOES_ON
         if not faded and (slope < steady * last or max(-slope, noise) < ABRUPT * -expected):
             return Slope.GOES_ON
         if distance <= 2 and -slope > noise:
