@@ -16,10 +16,11 @@ from proxmesh.errors import InputError
 from proxmesh.files.reading import read_text
 from proxmesh.files.wording import suggest
 from proxmesh.operators.base import Operator
+from proxmesh.operators.solvers.qp.libraries import SOLVERS
 from proxmesh.problem.parameters import AGENT, check_call, for_agent, locate, takes_present
 
 MAX_BYTES = 16 * 2**20
-_EXTRAS = {"cvxpy": "cvxpy", "daqp": "qp", "clarabel": "qp", "matplotlib": "plots", "openpyxl": "xlsx"}
+_EXTRAS = {"cvxpy": "cvxpy", "matplotlib": "plots", "openpyxl": "xlsx"} | dict.fromkeys(SOLVERS, "qp")
 """By module, the extra that installs it."""
 # The working directory and sys.path belong to the whole process, which may build several nodes in threads.
 _ONE_AT_A_TIME = threading.RLock()
