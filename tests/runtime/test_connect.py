@@ -107,7 +107,6 @@ def test_an_interrupt_cancels_a_blocking_call_and_leaves_the_node_up(cluster):
     run = cluster(agents=2, keys=False, slow=False)
     run.coordinator()
     interrupt = threading.Timer(0.5, signal.pthread_kill, (threading.main_thread().ident, signal.SIGINT))
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with connect(run, 0, pull(0)) as node:
             interrupt.start()
@@ -116,7 +115,6 @@ def test_an_interrupt_cancels_a_blocking_call_and_leaves_the_node_up(cluster):
             result = node.solve(time_limit=0.2)
     finally:
         interrupt.cancel()
-        signal.signal(signal.SIGINT, before)
     assert (result.status, result.sequence) == ("time_limit", 2)
 
 
