@@ -155,3 +155,8 @@ def test_a_flat_hinge_loss_shows_no_fading_slope_even_if_it_is_not_known_to_be_o
     monkeypatch.setattr(terms, "_classes", lambda draw, v, ties: classes(draw, v, ties + more_ties))
     finding = search.examine(seed, terms.hinge_classes)
     assert (finding.status, finding.mistake) == ("converged", None)
+
+
+@pytest.mark.parametrize(("seed", "changed"), [(473, False), (1144, True), (6486, True)])
+def test_a_probe_whose_step_is_wrong_confirms_nothing(seed, changed):
+    assert search.examine(seed, *search.choices(seed, changed), max_rounds=400).mistake is None

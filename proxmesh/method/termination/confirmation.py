@@ -158,7 +158,8 @@ def _hold(
         return steps, inf
 
     if not is_primal and criteria.forceless(probes.statistics) and isfinite(probes.statistics.objective):
-        return held, float((probes.agents.terms(steps).costs - probes.agents.terms(held).costs).sum())
+        # Free of its forces, a cost can only fall. If it rises, the step was lost in rounding and confirms nothing.
+        return held, abs(float((probes.agents.terms(steps).costs - probes.agents.terms(held).costs).sum()))
     # By convexity the cost changes by at most the way on the held side, times the change on the free side.
     change = np.where(in_z, held.forces() - forces, held.z - z)
     return held, float(abs(((target - present) * change).sum()) + np.abs(moved * copies(side.rounding) * change).sum())

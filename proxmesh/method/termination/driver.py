@@ -94,6 +94,9 @@ class Termination:
                 return unbounded and self._measured(unbounded, now)
         if found.steps is not probes.steps:
             now = yield from self._checks.audit(number, found.steps)
+            rise = now.probes.statistics.objective - probes.statistics.objective
+            if rise > confirmation.HOLD * found.allowance + probes.statistics.open_primal_gap:
+                return None  # Convexity rules that out, so the probe's step was wrong.
         written = self._as_written(now)
         if not criteria.holds_as_written(now.probes.statistics, written, found.allowance, tolerance):
             return None
