@@ -132,6 +132,11 @@ def is_semidefinite(symmetric: Matrix, margin: float = 1e-9) -> bool:
     return True
 
 
+def norm(vector: Array) -> float:
+    """Euclidean, and quicker than NumPy's for a short vector."""
+    return math.sqrt(vector.dot(vector))
+
+
 def largest(array: Array) -> float:
     return float(np.abs(array).max(initial=0.0))
 

@@ -4,12 +4,9 @@ A row may be in any units, so a solver scales it up, and would make a constraint
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
-from proxmesh.operators.arrays import Indices, Matrix, scaled, stacked
+from proxmesh.operators.arrays import Indices, Mask, Matrix, scaled, stacked
 from proxmesh.operators.penalty import Array
-
-Mask = NDArray[np.bool_]
 
 LARGEST = 1e-12
 """No number this large counts as noise."""

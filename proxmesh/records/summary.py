@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import islice
 from math import prod
 
-from proxmesh.method.status import Status
+from proxmesh.method.status import HOPELESS, Status
 from proxmesh.operators.penalty import Array
 from proxmesh.records.charts import Display
 from proxmesh.records.folder import DECISIONS, RESULT, TABLES, UNFINISHED
@@ -17,7 +17,7 @@ _MOST_OF_AN_ARRAY = 6
 
 def worth_showing(result: Result) -> bool:
     """Where a problem has no answer the iterates run away, and could only be mistaken for one."""
-    return result.status not in (Status.FAILED, Status.INFEASIBLE, Status.UNBOUNDED)
+    return result.status not in HOPELESS
 
 
 def summary(result: Result) -> str:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from proxmesh.dashboard.answer_view import view_answer
-from proxmesh.method.status import Status
+from proxmesh.method.status import NO_SOLUTION, Status
 from proxmesh.records.folder import DECISIONS, RESULT, RUN, TABLES
 from proxmesh.records.roster import NodeStatus
 from proxmesh.records.solves import SolveRow
@@ -49,7 +49,7 @@ def sections(run: SavedRun) -> list[Section]:
 
 def _answer(run: SavedRun) -> Section:
     result = run.result
-    if result.status in (Status.INFEASIBLE, Status.UNBOUNDED):
+    if result.status in NO_SOLUTION:
         return Section("answer", "Answer", [f"The problem is {result.status}, so it has no answer and no objective."])
     view = view_answer(result, run.logs.labels if run.logs else None)
     if result.solution is None or view is None:

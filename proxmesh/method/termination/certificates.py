@@ -21,7 +21,8 @@ from proxmesh.method.rounds.sums import Exchanges
 from proxmesh.method.status import Status
 from proxmesh.method.termination.criteria import ROUNDING, Statistics
 from proxmesh.method.termination.probes import Probes
-from proxmesh.method.termination.totals import Mask, Side, Totals
+from proxmesh.method.termination.totals import Side, Totals
+from proxmesh.operators.arrays import Mask
 from proxmesh.operators.penalty import Array, Penalty
 
 NEGLIGIBLE = (1e-4, 1e-7)

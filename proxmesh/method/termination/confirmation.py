@@ -16,7 +16,8 @@ from proxmesh.method.rounds.sums import Exchanges
 from proxmesh.method.termination import criteria
 from proxmesh.method.termination.criteria import ROUNDING
 from proxmesh.method.termination.probes import Probes
-from proxmesh.method.termination.totals import EPSILON, Mask, Side, Totals
+from proxmesh.method.termination.totals import EPSILON, Side, Totals
+from proxmesh.operators.arrays import Mask
 from proxmesh.operators.penalty import Array
 
 HOLD = 1e3

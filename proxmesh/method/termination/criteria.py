@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.method.termination.totals import EPSILON, Mask, Totals
+from proxmesh.method.termination.totals import EPSILON, Totals
+from proxmesh.operators.arrays import Mask
 
 ROUNDING = 32 * EPSILON
 """A residual within this share of its size is rounding."""

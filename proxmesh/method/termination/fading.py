@@ -13,7 +13,8 @@ from proxmesh.method.rounds.agents import Steps
 from proxmesh.method.rounds.sums import Exchanges
 from proxmesh.method.termination.criteria import MOST_PRIMAL, ROUNDING, Statistics
 from proxmesh.method.termination.probes import Probes
-from proxmesh.method.termination.totals import EPSILON, Mask
+from proxmesh.method.termination.totals import EPSILON
+from proxmesh.operators.arrays import Mask
 from proxmesh.operators.penalty import Array
 
 CREEPS = 3

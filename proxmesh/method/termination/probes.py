@@ -12,8 +12,9 @@ from proxmesh.method.faults import AgentFault, blaming
 from proxmesh.method.rounds.agents import Agents, Steps
 from proxmesh.method.rounds.sums import Exchanges, NetworkSum, Numbers, Sums, add
 from proxmesh.method.termination.criteria import Statistics
-from proxmesh.method.termination.totals import Mask, Tally, Totals
+from proxmesh.method.termination.totals import Tally, Totals
 from proxmesh.method.tuning.curvature_probe import probed_curvature
+from proxmesh.operators.arrays import Mask
 from proxmesh.operators.penalty import EXACT, Array, Penalty
 
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from proxmesh.method.termination import criteria
 from proxmesh.method.termination.criteria import Statistics
-from proxmesh.method.termination.totals import Mask, Totals
+from proxmesh.method.termination.totals import Totals
+from proxmesh.operators.arrays import Mask
 from proxmesh.operators.penalty import Array
 
 LOST = 1e9

@@ -13,15 +13,14 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from proxmesh.method.opening.space import Space
 from proxmesh.method.rounds.agents import Agents, Terms
 from proxmesh.method.rounds.holdings import Indices
 from proxmesh.method.rounds.sums import Selection
+from proxmesh.operators.arrays import Mask
 from proxmesh.operators.penalty import Array, Penalty
 
-Mask = NDArray[np.bool_]
 EPSILON = 2.0**-52
 
 

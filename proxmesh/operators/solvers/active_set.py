@@ -1,12 +1,11 @@
 """Steps of quadratic programs from the last active set. While it stays, a step is an affine map of the point."""
 
 from functools import cached_property
-from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.operators.arrays import largest
+from proxmesh.operators.arrays import largest, norm
 from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.conditions import Conditions, Solution
 from proxmesh.operators.solvers.inverse import Inverse, QuickInverse
@@ -57,7 +56,7 @@ class AffineStep:
         residual, scale = subgradient - force, step.saddle.scale
         if not explicit and step.inexact:
             holds = step.suffices(u, residual, inverse.dot)
-        elif "allowed" in vars(self) or _length(residual * scale) <= PLAIN * _length(u / scale):
+        elif "allowed" in vars(self) or norm(residual * scale) <= PLAIN * norm(u / scale):
             holds = np.count_nonzero(np.abs(residual) <= self.allowed) == len(u)
         else:
             holds = False
@@ -170,9 +169,9 @@ class ActiveSet:
                 return Solution(u, subgradient, residual)
             unsolved = -residual * face.free
             ways = outside / scale - (residual + unsolved) * scale
-            gap, left, before = _length(ways), _length(unsolved * scale), left
-            if np.inf > gap > CLEAR * (left + TOLERANCE * _length(u / scale)):
-                ray = inverse.regularised and _length((u - start) / scale) > RAY * _length(asked * face.free * scale)
+            gap, left, before = norm(ways), norm(unsolved * scale), left
+            if np.inf > gap > CLEAR * (left + TOLERANCE * norm(u / scale)):
+                ray = inverse.regularised and norm((u - start) / scale) > RAY * norm(asked * face.free * scale)
                 return _Beyond(u, force, ways * (np.abs(ways) > TOLERANCE * gap), ray)
             if refined and np.count_nonzero(vanishing := VANISHING * np.abs(u) < np.abs(move)):
                 # Zero has no size to judge an error by, so it must be met exactly.
@@ -218,7 +217,3 @@ def _slid(face: Face, inverse: Inverse, u: Array, force: Array, slope: Array) ->
         return None
     u, force = u + length * way, force + length * rate
     return _Beyond(u, force, np.where(face.free, u - face.clipped(u), force - face.borne(force)) * (moves != 0), True)
-
-
-def _length(vector: Array) -> float:
-    return sqrt(vector.dot(vector))

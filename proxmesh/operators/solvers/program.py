@@ -6,7 +6,7 @@ from operator import gt
 import numpy as np
 
 from proxmesh.errors import LocallyInfeasibleError, LocallyUnboundedError, ProxError
-from proxmesh.operators.arrays import largest
+from proxmesh.operators.arrays import largest, norm
 from proxmesh.operators.penalty import Accuracy, Array, Penalty
 from proxmesh.operators.solvers.active_set import ActiveSet, AffineStep
 from proxmesh.operators.solvers.conditions import Conditions, Solution
@@ -141,8 +141,7 @@ class Program:
 
         So after a probe or a wild reading, it goes back to the solution from before, or else starts cold.
         """
-        point = self.step.point
-        sizes = [self._datum, float(point.dot(point)) ** 0.5, *self.step.saddle.extremes]
+        sizes = [self._datum, norm(self.step.point), *self.step.saddle.extremes]
         if _swamps(self._peaks, sizes):
             peaks, kept = self._before_peak or (self._peaks, self._warm.last)
             if _swamps(peaks, sizes):

@@ -7,7 +7,7 @@ from math import sqrt
 
 import numpy as np
 
-from proxmesh.operators.arrays import TINY, Indices, Mask, dense, diagonal, times
+from proxmesh.operators.arrays import TINY, Indices, Mask, dense, diagonal, norm, times
 from proxmesh.operators.noise import noise_entries
 from proxmesh.operators.penalty import EXACT, Accuracy, Array, Penalty
 from proxmesh.operators.solvers.conditions import Conditions
@@ -187,8 +187,7 @@ class Step:
 
     def hidden_error(self, residual: Array) -> float:
         """An estimate of the error of z, in the norm of S, that the residual off z stands for."""
-        hidden = residual * self.saddle.hidden
-        return sqrt(hidden.dot(hidden))
+        return norm(residual * self.saddle.hidden)
 
     def suffices(self, u: Array, residual: Array, correction: Callable[[Array], Array] | None = None) -> bool:
         """Criteria (A2) and (B2). Ill-conditioning magnifies the hidden error, which a `correction` would show."""

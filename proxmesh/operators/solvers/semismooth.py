@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.operators.arrays import TINY, Indices, dense, largest
+from proxmesh.operators.arrays import TINY, Indices, dense, largest, norm
 from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.conditions import Conditions, Solution
 from proxmesh.operators.solvers.cones import Derivative
@@ -81,12 +81,12 @@ class Semismooth:
             self._load(step.saddle)
         here, scale = self._point, self._scale
         pushed = step.force(self._origin) * scale
-        size = _length(residual := here.load - pushed)
+        size = norm(residual := here.load - pushed)
         self._best, least, rises, promising = (here, residual), size, 0, step.inexact * size
         close, stalled = 1e-11 if step.inexact else np.inf, False
         for iteration in range(4 * patience):
             enough = size < promising and step.suffices(here.u * scale, residual / scale, self._correction)
-            if enough or (not size > close * _length(here.v) and self._is_rounding(step, here, residual, stalled)):
+            if enough or (not size > close * norm(here.v) and self._is_rounding(step, here, residual, stalled)):
                 self._point, self.last = here, self._solution(here, residual, iteration)
                 return self.last
             fresh = self._solve is None
@@ -97,7 +97,7 @@ class Semismooth:
             move, before = self._solve(residual), size
             for _ in range(MOST_CUTS if fresh else 1):
                 trial = self._at(here.v - move)
-                length = _length(left := trial.load - pushed)
+                length = norm(left := trial.load - pushed)
                 if length < size or (fresh and rises < MOST_RISES and length < 100 * size):
                     here, residual, size, rises = trial, left, length, rises + (length >= size)
                     break
@@ -235,7 +235,3 @@ class Semismooth:
             return change * (1 - LEAST_PIVOT) + residual - np.bincount(rows, values * change.take(columns))
 
         return move
-
-
-def _length(vector: Array) -> float:
-    return float(vector.dot(vector)) ** 0.5
