@@ -5,8 +5,6 @@ import time
 import warnings
 from collections.abc import Callable, Container, Iterable, Sequence
 from contextlib import closing
-from dataclasses import replace
-from numbers import Integral
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,14 +12,14 @@ import numpy as np
 
 from proxmesh.errors import InputError
 from proxmesh.files.wording import listing
-from proxmesh.method.settings import Settings
+from proxmesh.method.settings import Request, Settings
 from proxmesh.operators.base import Operator
 from proxmesh.operators.penalty import Array
 from proxmesh.records.progress import Progress
 from proxmesh.records.recorder import Recorder
 from proxmesh.records.result import Result
-from proxmesh.simulation import RoundInfo, Simulation
-from proxmesh.topology.network import make_network
+from proxmesh.simulation import RoundInfo, Simulation, Turn
+from proxmesh.topology.network import Network, make_network
 
 if TYPE_CHECKING:
     import networkx as nx
@@ -53,8 +51,8 @@ def solve(
     """
     began, operators, settings = time.perf_counter(), _operators(agents), Settings.from_mapping(solver)
     _warn_of_outdated_parameters(operators)
-    simulation = _simulation(operators, (graph, seed, weights, mixing), settings)
-    return _run(simulation, settings.time_limit, began, progress, callback)
+    simulation = Simulation(operators, _network(operators, (graph, seed, weights, mixing), settings), settings)
+    return _run(simulation, Turn(), settings.time_limit, began, progress, callback)
 
 
 class Solver:
@@ -75,26 +73,27 @@ class Solver:
         self._operators, self._settings = _operators(agents), Settings.from_mapping(solver)
         _require_one_value_each(self._operators)
         self._topology, self._progress, self._callback = (graph, seed, weights, mixing), progress, callback
-        self._simulation = _simulation(self._operators, self._topology, self._settings)
-        self._sequence, self._changed = 0, True
+        self._simulation = Simulation(
+            self._operators, _network(self._operators, self._topology, self._settings), self._settings
+        )
+        self._changed = True
 
     def solve(
         self,
         agents: Iterable[Operator] | None = None,
         *,
         shift: int = 0,
+        rounds: int | None = None,
         time_limit: float | None = None,
         progress: bool | None = None,
         callback: Callback | None = None,
     ) -> Result:
         """With the present values of the agents' parameters, or with other `agents` from now on.
 
-        `shift` moves the warm start that many places along the last axis of every shared array and multiplier.
+        `shift` moves the warm start that many places along the axis of time. With `rounds` the solve takes that many
+        and has no stopping test; `result.lagging` then says whether they are too few. `time_limit` is in seconds.
         """
-        began = time.perf_counter()
-        if not isinstance(shift, Integral):
-            raise InputError(f"shift must be a whole number of places, not {shift!r}")
-        settings = self._settings if time_limit is None else replace(self._settings, time_limit=time_limit)
+        began, request = time.perf_counter(), Request.checked(shift, rounds, time_limit)
         operators = self._operators if agents is None else _operators(agents)
         if agents is not None:
             _require_one_value_each(operators, but={id(operator) for operator in self._operators})
@@ -103,13 +102,12 @@ class Solver:
                 self._changed |= operator.read_parameters()
             except InputError as error:
                 raise InputError(f"agent {agent}: {error}") from None
-        if agents is not None and (not self._sequence or _outline(operators) != _outline(self._operators)):
-            self._simulation = _simulation(operators, self._topology, self._settings, self._sequence + 1)
-        elif self._sequence:
-            self._simulation.next_solve(None if agents is None else operators, self._changed, int(shift))
-        self._operators, self._sequence, self._changed = operators, self._sequence + 1, False
-        shown = self._progress if progress is None else progress
-        return _run(self._simulation, settings.time_limit, began, shown, callback or self._callback)
+        if agents is not None and _outline(operators) != _outline(self._operators):
+            self._simulation.replan(_network(operators, self._topology, self._settings))
+        turn = Turn(None if agents is None else operators, self._changed, request.shift, request.rounds)
+        self._operators, self._changed = operators, False
+        limit, shown = request.time_limit or self._settings.time_limit, self._progress if progress is None else progress
+        return _run(self._simulation, turn, limit, began, shown, callback or self._callback)
 
 
 def _operators(agents: Iterable[Operator]) -> list[Operator]:
@@ -162,24 +160,27 @@ def _warn_of_outdated_parameters(operators: Sequence[Operator]) -> None:
         )
 
 
-def _simulation(
-    operators: Sequence[Operator], topology: tuple[Any, int, Any, Any], settings: Settings, sequence: int = 1
-) -> Simulation:
+def _network(operators: Sequence[Operator], topology: tuple[Any, int, Any, Any], settings: Settings) -> Network:
     graph, seed, weights, mixing = topology
     network = make_network(graph, len(operators), seed, weights, mixing, [one.declarations for one in operators])
     for warning in (*settings.warnings(), *network.warnings):
         warnings.warn(warning, stacklevel=3)
-    return Simulation(operators, network, settings, sequence)
+    return network
 
 
 def _run(
-    simulation: Simulation, time_limit: float | None, began: float, progress: bool, callback: Callback | None
+    simulation: Simulation,
+    turn: Turn,
+    time_limit: float | None,
+    began: float,
+    progress: bool,
+    callback: Callback | None,
 ) -> Result:
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function of one argument, not {callback!r:.60}")
     recorder = Recorder(None, simulation.network, simulation.settings, "solve")
     with closing(Progress(recorder)) as line:
-        result = simulation.run(recorder, line.show if progress else None, callback, time_limit, began)
+        result = simulation.run(recorder, line.show if progress else None, callback, time_limit, began, turn)
         if progress:
             line.conclude(result)
     if result.bad_input:

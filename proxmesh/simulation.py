@@ -13,11 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from proxmesh.method.block import Block
-from proxmesh.method.encoding import pack
+from proxmesh.method.opening.time_axes import require_known
 from proxmesh.method.rounds.agents import Agents
 from proxmesh.method.settings import Settings
 from proxmesh.method.status import Status
-from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.base import Operator
 from proxmesh.records.recorder import NodeStatus, Recorder
 from proxmesh.records.result import Result
@@ -37,15 +36,28 @@ class RoundInfo(NamedTuple):
     constraint_violation: float
 
 
+class Turn(NamedTuple):
+    """How a solve differs from the one before, as `Block.next_solve` takes it."""
+
+    operators: Sequence[Operator] | None = None
+    changed: bool = True
+    shift: int = 0
+    rounds: int | None = None
+
+
 class Simulation:
-    def __init__(self, operators: Sequence[Operator], network: Network, settings: Settings, sequence: int = 1) -> None:
-        self.network, self.settings = network, settings
-        self._everyone = range(network.agents)
-        start = {"state": pack(Checkpoint(sequence=sequence))}
-        self._block = Block(network.layouts([self._everyone])[0], operators, settings, start)
-        self.next_solve = self._block.next_solve
+    def __init__(self, operators: Sequence[Operator], network: Network, settings: Settings) -> None:
+        self.settings = settings
+        self.replan(network)
+        self._block, self._planned, self._solves = Block(self._layout, operators, settings), self._layout, 0
         self.interrupted = False
         """Whether Ctrl-C came during the last run."""
+
+    def replan(self, network: Network) -> None:
+        """For the next run, whose operators have other names."""
+        (layout,) = network.layouts([range(network.agents)])
+        require_known(self.settings.shift_axis, layout.declarations or ())
+        self.network, self._layout = network, layout
 
     def run(
         self,
@@ -54,9 +66,10 @@ class Simulation:
         callback: Callable[[RoundInfo], object] | None = None,
         time_limit: float | None = None,
         began: float | None = None,
+        turn: Turn | None = None,
     ) -> Result:
         """One solve. Ctrl-C ends it as `stopped`, with the partial result. `time_limit` counts from `began`."""
-        block, pace = self._block, self.settings.pace
+        pace, everyone = self.settings.pace, self._layout.agents
         started = reported = time.perf_counter()
         deadline = math.inf if time_limit is None else (began or started) + time_limit
         paced = 0.0
@@ -64,9 +77,10 @@ class Simulation:
         def report(state: str) -> None:
             recorder.add(block.drain_log())
             busy = time.perf_counter() - started - paced
-            recorder.note(NodeStatus(self._everyone, state, block.round, solving_seconds=busy, waiting_seconds=paced))
+            recorder.note(NodeStatus(everyone, state, block.round, solving_seconds=busy, waiting_seconds=paced))
 
         with _deferring_interrupts() as interrupts:
+            block = self._turned(turn or Turn())
             try:
                 block.begin()
                 while block.outcome is None and not interrupts:
@@ -95,6 +109,16 @@ class Simulation:
             result = recorder.finish(Result.from_outcomes([outcome], seconds))
         self.interrupted = bool(interrupts)
         return result
+
+    def _turned(self, turn: Turn) -> Block:
+        operators, changed, shift, rounds = turn
+        before, self._planned, self._solves = self._planned, self._layout, self._solves + 1
+        if operators and before.agents != self._layout.agents:  # They cannot be told from the last ones.
+            self._block, before = Block(self._layout, operators, self.settings), self._layout
+        self._block.next_solve(operators, changed, shift, self._solves, rounds)
+        if operators and before is not self._layout:
+            self._block.replan(self._layout, operators)
+        return self._block
 
 
 def _stops(callback: Callable[[RoundInfo], object], block: Block, seconds: float) -> bool:

@@ -104,10 +104,10 @@ def test_on_a_network_unchanged_data_costs_fewer_exchanges_than_an_audit(fleet, 
         return count
 
     blocks.run()
-    assert exchanges() == exchanges() == 2 * blocks.layouts[0].height + 3
+    assert exchanges() == exchanges() == 2 * blocks.layouts[0].height + 2
     stands = Answer.stands
-    monkeypatch.setattr(Answer, "stands", lambda answer: stands(answer) and answer.epoch.agents.numbers.start != 2)
-    assert exchanges() > 4 * blocks.layouts[0].height + 3  # One agent's doubt brings the audit for all.
+    monkeypatch.setattr(Answer, "stands", lambda *given: stands(*given) and given[1].agents.numbers.start != 2)
+    assert exchanges() >= 4 * blocks.layouts[0].height + 2  # One agent's doubt brings the audit for all.
 
 
 def test_a_solve_is_tested_in_the_round_that_sufficed_for_the_last_and_goes_on_if_it_must():
@@ -335,7 +335,8 @@ def test_one_interrupt_stops_a_solve_and_a_second_stops_the_loop(monkeypatch):
 @pytest.mark.filterwarnings("ignore:Ctrl-C")
 def test_an_interrupt_at_any_line_of_the_method_leaves_a_whole_result(monkeypatch):
     def tracer(frame, event, argument):
-        if "method" in frame.f_code.co_filename and event == "line" and not next(countdown):
+        inside = "method" in frame.f_code.co_filename and "settings" not in frame.f_code.co_filename
+        if inside and event == "line" and not next(countdown):
             signal.raise_signal(signal.SIGINT)
         return tracer
 

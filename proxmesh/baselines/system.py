@@ -15,9 +15,11 @@ from proxmesh.baselines.wireless_program import WirelessProgram
 from proxmesh.errors import InputError
 from proxmesh.method.faults import AgentFault, blaming
 from proxmesh.method.layout import Layout
-from proxmesh.method.opening.space import Space, agree, agree_by_name, introduce
+from proxmesh.method.opening.agreement import require_agreement
+from proxmesh.method.opening.space import Space, agree, introduce
 from proxmesh.method.rounds.agents import Agents
 from proxmesh.method.rounds.holdings import Holdings
+from proxmesh.method.settings import Settings
 from proxmesh.operators.arrays import Indices
 from proxmesh.operators.base import Operator, Prox
 from proxmesh.operators.forms.explicit import Explicit
@@ -188,10 +190,10 @@ class AgentSystem:
 def _placed(operators: Sequence[Operator], layout: Layout) -> tuple[Space, list[Operator], list[Indices]]:
     """The network's coordinates, the operators as they are after meeting the others, and the columns of each."""
     opening = introduce(layout.agents, operators)
+    require_agreement(opening.common)
+    space, aligned = agree(layout, operators, opening, Settings())
     if layout.declarations is None:
-        space, aligned = agree(layout.agents, operators, opening, "auto")
         return space, aligned, [np.arange(space.size)] * len(aligned)
-    space, _ = agree_by_name(layout, operators, opening, "auto")
     limits = np.cumsum([0, *(declared.size for declared in layout.declarations)])
     places = {declared.name: np.arange(*limits[at : at + 2]) for at, declared in enumerate(layout.declarations)}
     # Each keeps its own order of names, in which its terms are written.

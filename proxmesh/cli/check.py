@@ -13,7 +13,7 @@ from proxmesh.errors import InputError
 from proxmesh.files.wording import listing
 from proxmesh.method.faults import AgentFault, blaming
 from proxmesh.method.opening.agreement import require_agreement
-from proxmesh.method.opening.space import agree, introduce
+from proxmesh.method.opening.space import by_position, introduce
 from proxmesh.method.settings import Settings
 from proxmesh.node.setup import parse_agents
 from proxmesh.operators.base import Operator
@@ -82,7 +82,8 @@ def _by_position(problem: Problem, hosted: range, operators: list[Operator]) -> 
     if len(hosted) < problem.agents and (partial or introduction.reference is None):
         yield "z", "settled with the other agents"
     else:
-        space = agree(hosted, operators, introduction, problem.settings.metric)[0]
+        require_agreement(introduction.common)
+        space = by_position(hosted, operators, introduction, problem.settings.metric)[0]
         yield "z", f"dimension {space.size:,}: {listing(space.labels, 30)}"
     if introduction.labels:
         yield "labels", listing(introduction.labels)

@@ -20,11 +20,13 @@ _SOLVER = [
     click.option("--inexact", metavar="RULE", help="auto, exact, absolute:P or relative:P."),
     click.option("--tolerance", metavar="NUMBER", help="Relative accuracy; 0 never stops early."),
     click.option("--max-rounds", metavar="COUNT", help="Give up after this many rounds."),
+    click.option("--rounds", metavar="COUNT", help="Take this many rounds in each solve, with no stopping test."),
     click.option("--time-limit", metavar="SECONDS", help="End a solve after this long, with what it has."),
     click.option("--pace", metavar="SECONDS", help="Least time per round, for demos."),
     click.option("--stall-timeout", metavar="SECONDS", help="How long to wait for a silent neighbour."),
     click.option("--on-loss", metavar="|".join(ON_LOSS), help="Wait for a missing agent, or go on without it."),
     click.option("--loss-timeout", metavar="SECONDS", help="The silence after which a link or an agent is given up."),
+    click.option("--shift-axis", metavar="AXIS", help="The axis of time, along which programs shift their warm start."),
     click.option("--metric", metavar="|".join(METRICS), help="How much curvature the agents share."),
     click.option("--trace/--no-trace", default=None, help="Log every agent's whole z in every round."),
 ]

@@ -78,6 +78,16 @@ INEXACTNESS_STAGE = 1000
 """The rounds for which one delta_k holds."""
 
 # Solving again
+RETUNING_SOFTNESS = 2.0
+"""As LINK_SOFTNESS, for solves that are cut short. Under a far too stiff penalty both sides travel about equally."""
+SMALLEST_RETUNING = 2.0
+"""They measure the balance only roughly, and so make no smaller change."""
+RETUNING_SOLVES = 10
+"""Each of the first this many may change the penalties. After that, so many do together."""
+MOST_DRIFT = 1e3
+"""They change a penalty by at most this factor from what the last whole solve found,"""
+MOST_DRIFT_UNTUNED = 1e6
+"""or by this from its first estimate."""
 WINDUP, SETTLED_ROUNDS = 4.0, 100
 """Unfinished solves that multiply z or the duals by this, in at least this many rounds, lose their state when the data
 changes."""

@@ -72,6 +72,8 @@ class Outcome:
     """Which of the network's solves this is."""
     absent: Sequence[int] = ()
     """The agents that it leaves out."""
+    lagging: bool = False
+    """The solves are falling behind the data, as far as the block knows."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.exhibits, Exhibits):

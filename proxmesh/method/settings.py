@@ -3,14 +3,17 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from numbers import Real
-from typing import Any, Literal
+from numbers import Integral, Real
+from typing import Any, Literal, NamedTuple
 
 from proxmesh.errors import InputError
 from proxmesh.files.wording import suggest
 
 METRICS = ("auto", "diagonal", "none")
 ON_LOSS = ("wait", "continue")
+NO_AXIS = "none"
+ShiftAxis = int | dict[str, int | str]
+_MOST_AXES = 64
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,10 @@ class Settings:
     """What a network does when an agent is missing."""
     loss_timeout: float = 5.0
     """The seconds of silence after which a link or an agent is given up."""
+    rounds: int | None = None
+    """A solve takes this many, and has no stopping test."""
+    shift_axis: ShiftAxis = -1
+    """The axis of time, for all shared arrays or by name."""
 
     @classmethod
     def from_mapping(cls, given: Mapping[str, Any]) -> "Settings":
@@ -56,6 +63,9 @@ class Settings:
         if self.time_limit is not None:
             self._number("time_limit", "a positive number of seconds", 1e-9, math.inf)
         self._number("max_rounds", "a whole number from 1 to 1e12", 1, 1e12, whole=True)
+        if self.rounds is not None:
+            self._number("rounds", "a whole number from 1 to 1e12", 1, 1e12, whole=True)
+        object.__setattr__(self, "shift_axis", _axes(self.shift_axis))
         for key in ("accelerate", "trace"):
             if not isinstance(getattr(self, key), bool):
                 raise InputError(f"{key} must be true or false, not {getattr(self, key)!r}")
@@ -93,6 +103,35 @@ class Settings:
         if 0 < self.schedule()[1] <= 1:
             return [f"inexact = {self.inexact!r} is not summable, so the run may not converge; use a power above 1"]
         return []
+
+
+class Request(NamedTuple):
+    """What a caller asks of one solve. None leaves it to the setting."""
+
+    shift: int = 0
+    rounds: int | None = None
+    time_limit: float | None = None
+
+    @classmethod
+    def checked(cls, shift: object, rounds: Any, time_limit: Any) -> "Request":
+        if not isinstance(shift, Integral):
+            raise InputError(f"shift must be a whole number of places, not {shift!r}")
+        settings = Settings(rounds=rounds, time_limit=time_limit)
+        return cls(int(shift), settings.rounds, settings.time_limit)
+
+
+def _axes(given: object) -> ShiftAxis:
+    def axis(value: object, wanted: str) -> int:
+        if not (abs(number := _as_float(value)) <= _MOST_AXES and number.is_integer()):
+            raise InputError(f"shift_axis must be {wanted}, not {value!r}")
+        return int(number)
+
+    if not isinstance(given, Mapping):
+        return axis(given, "an axis such as 0 or -1, or a dictionary of them by name")
+    return {
+        str(name): NO_AXIS if value in (None, NO_AXIS) else axis(value, f'an axis or "{NO_AXIS}" for {name!r}')
+        for name, value in given.items()
+    }
 
 
 def _as_float(given: object) -> float:

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from proxmesh.method.faults import AgentFault
 from proxmesh.method.reports import Outcome
 from proxmesh.method.status import HOPELESS
-from proxmesh.method.warm_starts.fallback import UNCHECKED, cold_outcome
+from proxmesh.method.termination.verdict import UNCHECKED
+from proxmesh.method.warm_starts.fallback import cold_outcome
 from proxmesh.operators.base import Operator
 
 _PATIENCE = 2

@@ -62,6 +62,8 @@ class Result:
     """The agents that the answer leaves out, under `on_loss = "continue"`."""
     _history: LogTable = field(default_factory=LogTable)
     _values: LogTable = field(default_factory=LogTable)
+    lagging: bool = False
+    """The solves that are cut short are falling behind the data, and need more rounds."""
 
     @classmethod
     def from_outcomes(cls, outcomes: Sequence[Outcome], seconds: float) -> "Result":
@@ -97,6 +99,7 @@ class Result:
             display=join_exhibits(ordered),
             sequence=telling.sequence,
             absent=list(telling.absent),
+            lagging=any(outcome.lagging for outcome in ordered),
         )
 
     def __getitem__(self, name: str) -> Any:
@@ -142,6 +145,7 @@ class Result:
             "message": self.message,
             "sequence": self.sequence,
             "absent": self.absent,
+            "lagging": self.lagging,
             "rounds": self.rounds,
             "seconds": json_numbers(self.seconds),
             "objective": json_numbers(self.objective),
@@ -185,6 +189,7 @@ class Result:
         objective = "" if self.objective is None else f"objective={number(self.objective)}, "
         reason = "" if self.status == Status.CONVERGED else f", message={self.message!r}"
         reason += f", absent={self.absent}" if self.absent else ""
+        reason += ", lagging=True" * self.lagging
         return f"Result(status={self.status!r}, rounds={self.rounds}, {objective}solution={shown}{reason})"
 
 

@@ -9,6 +9,7 @@ from proxmesh.operators.arrays import Indices
 from proxmesh.splitting.ragged import Ragged
 
 MOST_LISTED = 4
+MOST_RECTANGLES = 4
 
 
 class Provenance(NamedTuple):
@@ -40,9 +41,21 @@ def grouped(
     groups = []
     for (origin, _), own in members.items():
         name, whole, kind = find(origin)
-        text, shape = subscript(places[own], whole)
-        groups.append(NamedBlock(name + text, shape, kind, keys[own], holders.at(keys[own[0]]), origin))
+        for piece in _rectangles(np.array(own), places[own], whole):
+            text, shape = subscript(places[piece], whole)
+            groups.append(NamedBlock(name + text, shape, kind, keys[piece], holders.at(keys[own[0]]), origin))
     return groups
+
+
+def _rectangles(entries: Indices, places: Indices, shape: tuple[int, ...]) -> list[Indices]:
+    """The entries in a few groups whose rows pick the same columns, if there are such. Each then keeps its axes, and
+    a warm start can be shifted along them."""
+    rows, columns = np.divmod(places, shape[-1] if shape else 1)
+    starts = np.flatnonzero(np.diff(rows)) + 1
+    alike: dict[bytes, list[Indices]] = {}
+    for row, picked in zip(np.split(entries, starts), np.split(columns, starts), strict=True):
+        alike.setdefault(picked.tobytes(), []).append(row)
+    return [np.concatenate(each) for each in alike.values()] if len(alike) <= MOST_RECTANGLES else [entries]
 
 
 def subscript(places: Indices, shape: tuple[int, ...]) -> tuple[str, tuple[int, ...]]:

@@ -99,9 +99,9 @@ def test_both_ends_of_a_link_keep_the_same_penalty_and_dual():
     operators = [pm.Named(pm.Quadratic([1, 9**k], [k, -9]) + pm.Box(0, 1), [f"x{k}", f"x{k + 1}"]) for k in range(3)]
     blocks = Blocks(network_of(operators), operators, [1, 2], tolerance=0)
     blocks.run(until=1)
-    first = blocks.blocks[1]._epoch.penalties.round.coefficients.correction
+    first = blocks.blocks[1]._memory.epoch.penalties.round.coefficients.correction
     blocks.run(until=120)
-    left, middle, right = (block._epoch.penalties.round for block in blocks.blocks)
+    left, middle, right = (block._memory.epoch.penalties.round for block in blocks.blocks)
     assert (middle.coefficients.correction != first).any()
     assert np.array_equal(np.r_[left.duals, right.duals], middle.duals)
     assert np.array_equal(

@@ -91,7 +91,7 @@ def test_both_ends_of_an_edge_keep_the_same_dual_through_jumps_and_changes_of_me
     case = problems.linear_program(np.random.default_rng(0), 3, 1.0)
     blocks = Blocks(make_network("path", 3), case.agents, [1, 2], tolerance=0)
     blocks.run(until=120)
-    first, middle, last = (block._epoch.penalties.round.state for block in blocks.blocks)
+    first, middle, last = (block._memory.epoch.penalties.round.state for block in blocks.blocks)
     assert np.abs(first[-1]).max() > 0
     assert np.array_equal([first[-1], last[-1]], middle[-2:])
 

@@ -100,15 +100,13 @@ def merge_summaries(*parts: Sequence[Any]) -> Summary:
     return Summary(versions, levels)
 
 
-def require_agreement(total: Sequence[Any]) -> Mapping[str, Levels]:
-    """The levels of all the agents' text columns. Raises AgentFault for the first key that has two values."""
-    summary = merge_summaries(total)
-    for key, versions in summary.versions.items():
+def require_agreement(total: Sequence[Any]) -> None:
+    """Raises AgentFault for the first key that has two values."""
+    for key, versions in merge_summaries(total).versions.items():
         if len(versions) > 1:
             usual, *others = sorted(versions, key=lambda version: (-version.holders, version.agents[0]))
             with blaming(others[0].agents[0]):
                 raise InputError(_describe(key, usual, others))
-    return summary.levels
 
 
 def _enter(versions: list[Version], new: Version) -> None:

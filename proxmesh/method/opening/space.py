@@ -2,15 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
+from math import prod
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from proxmesh.errors import InputError
 from proxmesh.method.constants import FULL_METRIC_LIMIT
 from proxmesh.method.faults import blaming
 from proxmesh.method.layout import Layout
-from proxmesh.method.opening.agreement import merge_summaries, require_agreement, summarise
+from proxmesh.method.opening.agreement import merge_summaries, summarise
 from proxmesh.method.opening.reordered import Reordered
+from proxmesh.method.opening.time_axes import time_axis
+from proxmesh.method.settings import Settings
+from proxmesh.operators.arrays import Indices
 from proxmesh.operators.base import Declaration, Operator
 from proxmesh.operators.penalty import Shape
 
@@ -31,6 +37,8 @@ class Space:
     names: list[str] | None
     parts: Sequence[tuple[int, ...]] = ()
     """The shapes of the arrays that make up z, where they are known."""
+    time_axes: Sequence[int | None] = ()
+    """For each of `shapes`, the axis along which a warm start is shifted."""
 
     @property
     def shapes(self) -> Sequence[tuple[int, ...]]:
@@ -51,6 +59,23 @@ class Space:
     def labels(self) -> Sequence[str]:
         """A name for every coordinate."""
         return _Numbered(self.variables, self.size) if self.names is None else self.names
+
+    def ahead(self, places: int) -> Indices:
+        """For each coordinate, how far behind it lies that of `places` times later, or of the horizon's last."""
+        each = (_ahead(shape, axis, places) for shape, axis in zip(self.shapes, self.time_axes, strict=True))
+        return np.concatenate([np.zeros(0, np.int64), *each])
+
+    def series(self) -> Indices:
+        """For each coordinate, that of the same quantity at the horizon's first time."""
+        return np.arange(self.size) + self.ahead(-self.size)
+
+
+@lru_cache(maxsize=64)
+def _ahead(shape: tuple[int, ...], axis: int | None, places: int) -> Indices:
+    entries = np.arange(prod(shape)).reshape(shape)
+    if axis is None or not entries.size:
+        return np.zeros(entries.size, np.int64)
+    return (entries.take(np.arange(shape[axis]) + places, axis, mode="clip") - entries).ravel()
 
 
 class _Numbered(Sequence[str]):
@@ -95,6 +120,11 @@ class Introduction(NamedTuple):
             min(references, key=lambda reference: reference[0], default=None),
         )
 
+    def alike(self, other: "Introduction") -> bool:
+        """In all but the values of the common data, so that both lead to the same coordinates."""
+        levels = [merge_summaries(({}, each.common[1])).levels for each in (self, other)]
+        return self._replace(common=levels[0]) == other._replace(common=levels[1])
+
 
 def introduce(numbers: range, operators: Sequence[Operator]) -> Introduction:
     reference = None
@@ -113,10 +143,23 @@ def introduce(numbers: range, operators: Sequence[Operator]) -> Introduction:
 
 
 def agree(
+    layout: Layout, operators: Sequence[Operator], total: Introduction, settings: Settings
+) -> tuple[Space, list[Operator]]:
+    """Put the operators on the same coordinates, or raise AgentFault with what differs."""
+    if layout.declarations is None:
+        space, aligned = by_position(layout.agents, operators, total, settings.metric)
+    else:
+        space, aligned = _by_name(layout, operators, total, settings.metric)
+    with blaming(layout.agents[0]):
+        parts = layout.declarations or [Declaration("", shape) for shape in space.shapes]
+        return replace(space, time_axes=[time_axis(part, settings.shift_axis) for part in parts]), aligned
+
+
+def by_position(
     numbers: range, operators: Sequence[Operator], total: Introduction, metric: str
 ) -> tuple[Space, list[Operator]]:
-    """Put operators that are matched by position on the same coordinates, or raise AgentFault with what differs."""
-    levels = require_agreement(total.common)
+    """`agree` for operators that declare no names, which needs no layout."""
+    levels = merge_summaries(total.common).levels
     if total.reference is None:
         with blaming(numbers[0]):
             raise InputError("no agent's operator has a size; give one of them data or bounds of the right length")
@@ -142,11 +185,9 @@ def agree(
     return replace(space, parts=next((one.array_shapes for one in aligned if one.array_shapes), ())), aligned
 
 
-def agree_by_name(
+def _by_name(
     layout: Layout, operators: Sequence[Operator], total: Introduction, metric: str
 ) -> tuple[Space, list[Operator]]:
-    """The same where the layout has matched the agents' names."""
-    require_agreement(total.common)
     declarations, aligned = layout.declarations or (), []
     for index, (agent, given) in enumerate(zip(layout.agents, operators, strict=True)):
         planned = [declarations[name] for name in layout.sharing.own[index]] if layout.sharing else declarations

@@ -53,7 +53,7 @@ class Round:
         # Its entries are 1 and -1, at most two to a row, so a product with it rounds the same way everywhere.
         self._targets = _matrix([(rows, rows, 1.0), (duals, heads, 1.0), (duals, tails, -1.0)], (height, len(rows)))
         """From the steps to the rows of the state: z_i for z_i, and z_i - z_j for y_ij."""
-        self._latest = np.zeros((holdings.known, width))
+        self._earlier = self._latest = np.zeros((holdings.known, width))
         self._broadcast = holdings.own == 1 and holdings.coordinates is None
         """Every peer needs the same row."""
         self.move_to(np.zeros((height, width)))
@@ -62,6 +62,12 @@ class Round:
             # glibc keeps twice as much free memory as the largest block that it has seen freed, up to 32 MiB. With
             # less, every round would give its vectors back to the system and fault them in again.
             np.empty(min(40 * width, 4_000_000))
+
+    def begin(self) -> Array:
+        """Call before an epoch's first round. Returns a copy of the state."""
+        first = self.state.copy()
+        self._latest = first[: self.holdings.known]
+        return first
 
     def points(self) -> Array:
         """Where the proximal steps start from."""
@@ -74,7 +80,7 @@ class Round:
             targets *= self._gain
             state *= self._keep
             state += targets
-        self._latest = steps
+        self._earlier, self._latest = self._latest, steps
 
     def outgoing(self, z: Array) -> Outgoing:
         """What each peer needs of the block's proximal steps."""
@@ -128,6 +134,10 @@ class Round:
         change = np.zeros_like(self.state)
         change[self.holdings.known :] = self.coefficients.correction[:, None] * self._differences()
         return self._to_points.dot(change).reshape(self.holdings.shape)
+
+    def last_move(self) -> Array:
+        """The last round's change in the steps and, unrelaxed, in the duals. It is zero only at a solution."""
+        return np.vstack([self._latest - self._earlier, self.coefficients.correction[:, None] * self._differences()])
 
     def _differences(self) -> Array:
         """z_i - z_j for each dual, at the latest steps."""

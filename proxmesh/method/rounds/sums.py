@@ -27,6 +27,9 @@ Part = TypeVar("Part")
 Decision = TypeVar("Decision")
 Selection = Indices | slice
 
+_ANNOUNCEMENT = 0
+"""The number of a letter that is for the neighbours alone. The sums count from 1."""
+
 
 class Numbers(NamedTuple):
     values: Array
@@ -54,6 +57,8 @@ class NetworkSum(Generic[Part, Decision]):
     ) -> None:
         self._sums, self._kind, self._decide, self._merge = sums, kind, decide, merge
         self._number = sums.enter(self)
+        self.due = sums.due()
+        """When it is back at every block, if all contribute at its launch."""
         self._part: Part | None = None
         self._below: dict[int, Any] = {}
 
@@ -149,7 +154,10 @@ class Sums:
         self.stages: list[Stage] = []
         self.led: Selection = slice(0)
         """The coordinates whose totals form at this block."""
-        self._launched = 0
+        self.clock = 0
+        """The exchanges so far, which the caller counts."""
+        self._launched, self._halted = 0, False
+        self._announcements: dict[int, Any] = {}
         self._flying: dict[int, NetworkSum[Any, Any] | CoordinateSum] = {}
 
     def route(self, holdings: Holdings) -> None:
@@ -175,9 +183,12 @@ class Sums:
         launched.contribute(part)
         return launched
 
+    def adding(self, *numbers: float | np.generic) -> NetworkSum[Numbers, Numbers]:
+        return self.total(Numbers(np.array(numbers, dtype=float)), Numbers, lambda total: total)
+
     def added(self, *numbers: float | np.generic) -> Exchanges[list[float]]:
         """The network's sum of each, for which the rounds pause."""
-        total = self.total(Numbers(np.array(numbers, dtype=float)), Numbers, lambda total: total)
+        total = self.adding(*numbers)
         yield from self.pause()
         return total.decision.values.tolist()
 
@@ -186,21 +197,50 @@ class Sums:
     ) -> CoordinateSum:
         return CoordinateSum(self, rows, maxima, shared, summed)
 
-    def pause(self, coordinates: bool = False) -> Exchanges[None]:
-        """Hold the rounds until every sum that was just launched is back, sums by coordinate too if there are any."""
+    def due(self, coordinates: bool = False) -> int:
+        """The `clock` at which every sum that was just launched is back, sums by coordinate too if there are any."""
         layout = self.layout
         height = layout.sharing.height if coordinates and layout.sharing else 0
-        for _ in range(height + max(height, 2 * layout.height)):
+        return self.clock + height + max(height, 2 * layout.height)
+
+    def wait_until(self, clock: int) -> Exchanges[None]:
+        while self.clock < clock:
             yield b""
+
+    def pause(self, coordinates: bool = False) -> Exchanges[None]:
+        """Hold the rounds until then."""
+        return self.wait_until(self.due(coordinates))
+
+    def announce(self, peer: int, letter: Any) -> None:
+        self.post(peer, _ANNOUNCEMENT, letter)
+
+    def take_announcements(self) -> dict[int, Any]:
+        heard, self._announcements = self._announcements, {}
+        return heard
+
+    def halt(self, but: NetworkSum[Any, Any]) -> None:
+        """Give up all other sums, and announce that with None. Neighbours that have yet to hear may launch more."""
+        self._flying, self._halted = {number: one for number, one in self._flying.items() if one is but}, True
+        for peer in self.layout.peers:
+            self.announce(peer.start, None)
+
+    def start_over(self) -> None:
+        """Count the sums anew. For all blocks to call in the same exchange, with none in flight that they need."""
+        self._flying, self._launched, self._halted, self.mail = {}, 0, False, {}
 
     def receive(self, peer: int, mail: list[Any]) -> None:
         for entry in mail:
             try:
                 number, letter = entry
-                flying = self._flying[number]
-            except (KeyError, TypeError, ValueError):
-                raise PayloadError("it belongs to no sum under way") from None
-            flying.receive(peer, letter)
+                flying = self._flying.get(number)
+            except (TypeError, ValueError):
+                raise PayloadError("it is no letter") from None
+            if flying:
+                flying.receive(peer, letter)
+            elif number == _ANNOUNCEMENT:
+                self._announcements[peer] = letter
+            elif not self._halted:
+                raise PayloadError("it belongs to no sum under way")
 
     def enter(self, launched: NetworkSum[Any, Any] | CoordinateSum) -> int:
         self._launched += 1

@@ -15,6 +15,7 @@ from proxmesh.method.rounds.agents import Steps, added
 from proxmesh.method.rounds.sums import Exchanges, NetworkSum, Sums
 from proxmesh.method.settings import Settings
 from proxmesh.method.termination import criteria
+from proxmesh.method.termination.confirmation import EarlyProbe
 from proxmesh.method.termination.criteria import Statistics
 from proxmesh.method.termination.fading import Trail
 from proxmesh.method.termination.probes import Probes
@@ -33,6 +34,8 @@ LONGEST_INTERVAL = 100
 """Later they come every 4% of the rounds so far, up to this."""
 COMPARISON_INTERVAL = 20
 """The fewest rounds between two comparisons (see `Progress`). Later it is a fifth of the rounds so far."""
+ORDINARY = Statistics(dual_size=1.0)
+"""What an early probe assumes of the sums: the forces have not vanished."""
 
 
 class Check(NamedTuple):
@@ -41,6 +44,8 @@ class Check(NamedTuple):
     """A `Suspicion`."""
     row: list[float]
     """Of CHECK_COLUMNS."""
+    allowance: float
+    """The error that the cost may have."""
 
 
 class FinalSums(NamedTuple):
@@ -58,6 +63,7 @@ class Audit(NamedTuple):
     least_curvature: Array | float
     costs: Array
     """Of the block's agents."""
+    early: EarlyProbe | None
 
 
 class Checks:
@@ -72,8 +78,11 @@ class Checks:
         self._least_interval = LONG_INTERVAL if agents.holdings.width > LONG_VECTOR else INTERVAL
         if not tolerance:
             self._least_interval = IDLE_INTERVAL
-        self._next = self._next_comparison = 0
+        # A solve with no verdict has checks only for its log, and a short one would not see them come back.
+        self._next, self._next_comparison = max(self._delay, self._least_interval) if epoch.rounds else 0, 0
         self._flying: deque[tuple[int, NetworkSum[Statistics, Check]]] = deque()
+        self._allowance = epoch.forecast.allowance
+        """By the latest check, or else the last solve."""
         self._passed: list[int] = []
         """The rounds of the checks that have come back and passed."""
 
@@ -94,17 +103,24 @@ class Checks:
         self._log.note_check(back.row)
         return back
 
-    def audit(self, number: int, steps: Steps) -> Exchanges[Audit]:
+    def audit(self, number: int, steps: Steps, hopeful: bool = False) -> Exchanges[Audit]:
+        """`hopeful` says that the steps may well meet the criteria."""
         sums, agents, curvature = self._sums, self._agents, None
         if self._shares_curvature:
             curvature = sums.by_coordinate(agents.least_curvature()[None], shared=1)
         total: NetworkSum[Statistics, Statistics] = NetworkSum(sums, Statistics, lambda total: total, Statistics.merge)
         costs, rows = self._measure(steps, total, shared=None if self._tolerance else 1)
         final = sums.total(FinalSums(agents.final_sums(steps)), FinalSums, lambda total: total, FinalSums.merge)
-        yield from sums.pause(coordinates=True)
+        due, sharing, early = sums.due(coordinates=True), sums.layout.sharing, None
+        yield from sums.wait_until(sums.clock + 2 * sharing.height if sharing else due)
+        totals, least = self._tally.totals(rows, steps.penalty), curvature.rows[0] if curvature else 0.0
+        if hopeful and sharing and 0 < self._allowance < np.inf:
+            probes = Probes(agents, sums, self._tally, steps, totals, ORDINARY)
+            early = EarlyProbe(probes, self._tolerance, least, self._allowance)
+        yield from sums.wait_until(due)
         self._record(number, total.decision, float(steps.penalty.alpha))
-        probes = Probes(agents, sums, self._tally, steps, self._tally.totals(rows, steps.penalty), total.decision)
-        return Audit(probes, final.decision.values, curvature.rows[0] if curvature else 0.0, costs)
+        probes = Probes(agents, sums, self._tally, steps, totals, total.decision)
+        return Audit(probes, final.decision.values, least, costs, early)
 
     def first_passed(self, after: int, otherwise: int) -> int:
         """Call in an audit, whose pause brings back every check that was under way."""
@@ -163,7 +179,8 @@ class Checks:
         def judge(sums: Statistics) -> Check:
             errors = criteria.errors(sums, self._tolerance)
             suspicion = self._progress.follow(number, sums, compare) if self._tolerance else Suspicion.NONE
-            return Check(errors.meet(self._tolerance), int(suspicion), self._record(number, sums, alpha))
+            row, allowance = self._record(number, sums, alpha), criteria.allowed_gap(sums, self._tolerance)
+            return Check(errors.meet(self._tolerance), int(suspicion), row, allowance)
 
         check = NetworkSum(self._sums, Check, judge, Statistics.merge)
         self._measure(steps, check, shared=0)
@@ -171,6 +188,7 @@ class Checks:
 
     def _take(self) -> Check:
         check = self._flying.popleft()[1].decision
+        self._allowance = check.allowance
         if check.passed:
             self._passed.append(int(check.row[0]))
         return check

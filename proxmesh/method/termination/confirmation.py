@@ -6,13 +6,14 @@ has no price yet. Holding the dual side shows a slight slope that goes on for a 
 what the duality gap may be. Its penalty is made from that allowance, so a badly tuned run cannot mislead it.
 """
 
+from functools import cached_property
 from math import inf, isfinite, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from proxmesh.method.rounds.agents import Steps
-from proxmesh.method.rounds.sums import Exchanges
+from proxmesh.method.rounds.sums import Exchanges, NetworkSum, Numbers
 from proxmesh.method.termination import criteria
 from proxmesh.method.termination.criteria import ROUNDING
 from proxmesh.method.termination.probes import Probes
@@ -32,6 +33,9 @@ STRICT_AUDITS = 3
 """Until this many audits have failed, every open primal residual is probed."""
 NOT_ZERO = 10.0
 """A size that is this many times its residual does not tend to zero."""
+FORESEEN = 0.7
+"""An early probe takes this share of the allowance that it foresees. It counts unless the real one is smaller, or
+several times as large."""
 
 
 class Confirmed(NamedTuple):
@@ -41,11 +45,41 @@ class Confirmed(NamedTuple):
     """The error that the cost was allowed."""
 
 
+class Held(NamedTuple):
+    """A block's probe."""
+
+    steps: Steps
+    allowance: float
+    total: NetworkSum[Numbers, Numbers]
+    """Of the probes' costs, and of the blocks whose probes are to be returned."""
+
+
+class EarlyProbe:
+    """Where names are held by neighbours, a block knows their totals long before the network's. So it can probe at
+    once, for an allowance that it foresees, and the answer comes back with the audit's own sum."""
+
+    def __init__(self, probes: Probes, tolerance: float, least_curvature: Array | float, foreseen: float) -> None:
+        self._arguments = probes, tolerance, least_curvature
+        self._allowance = FORESEEN * foreseen
+        if probes.sums.layout.peers:  # A block that is alone has no wait to save, and probes only if it must.
+            self.held  # noqa: B018
+
+    def suits(self, allowance: float) -> bool:
+        return FORESEEN**4 * allowance <= self._allowance <= allowance
+
+    @cached_property
+    def held(self) -> Held:
+        probes, tolerance, least_curvature = self._arguments
+        primal, dual = _in_doubt(probes.totals, self._allowance, tolerance)
+        urgent = dual & ~_harmless(probes.totals, ~primal, least_curvature, self._allowance, tolerance)
+        return _probe(probes, primal, dual, urgent, False, self._allowance, tolerance)
+
+
 def confirmed(
-    probes: Probes, tolerance: float, least_curvature: Array | float, refusals: int
+    probes: Probes, tolerance: float, least_curvature: Array | float, refusals: int, early: EarlyProbe | None
 ) -> Exchanges[Confirmed | None]:
     """None if a probe refutes the iterates. `least_curvature` is summed over the holders."""
-    sums, totals, allowance = probes.statistics, probes.totals, criteria.allowed_gap(probes.statistics, tolerance)
+    sums, allowance = probes.statistics, criteria.allowed_gap(probes.statistics, tolerance)
     if sums.costs > NOT_ZERO * abs(sums.objective):  # The costs cancel, and what is left may be their rounding.
         (jump,) = yield from probes.sums.added(probes.cost_of_nudge(8 * EPSILON))
         if jump > HOLD * allowance:
@@ -55,6 +89,22 @@ def confirmed(
     coarse = EPSILON * (sums.primal_size + sums.dual_size) > allowance
     if not (sums.primal_open or sums.dual_open or spoilt or forceless or coarse):
         return Confirmed(probes.steps, allowance)
+    if early and early.suits(allowance) and not (spoilt or forceless or refusals >= STRICT_AUDITS):
+        held = early.held._replace(allowance=allowance)
+    else:
+        held = yield from _late_probe(probes, tolerance, least_curvature, refusals, spoilt, allowance)
+    yield from probes.sums.wait_until(held.total.due)
+    cost, replaced = held.total.decision.values.tolist()
+    if not cost <= held.allowance:
+        return None
+    return Confirmed(_with_prices(held.steps, probes) if replaced else probes.steps, held.allowance)
+
+
+def _late_probe(
+    probes: Probes, tolerance: float, least_curvature: Array | float, refusals: int, spoilt: bool, allowance: float
+) -> Exchanges[Held]:
+    """With all that the audit has found."""
+    sums, totals, forceless = probes.statistics, probes.totals, criteria.forceless(probes.statistics)
     primal, dual = _in_doubt(totals, allowance, tolerance)
     primal |= (forceless | (spoilt & criteria.blurred(totals))) & (
         totals.primal.residual > ROUNDING * totals.primal.size
@@ -69,13 +119,18 @@ def confirmed(
         primal &= weight * totals.primal.error**2 > noise
         urgent &= totals.dual.error**2 > noise * weight
         allowance = max(allowance, noise)
-    steps, cost = _hold(probes, totals.primal, primal, primal, EXACT_HOLD if spoilt else HOLD, allowance, tolerance)
+    return _probe(probes, primal, dual, urgent, spoilt, allowance, tolerance)
+
+
+def _probe(
+    probes: Probes, primal: Mask, dual: Mask, urgent: Mask, spoilt: bool, allowance: float, tolerance: float
+) -> Held:
+    """Hold each side in turn, and launch the sum of what that costs."""
+    hold = EXACT_HOLD if spoilt else HOLD
+    steps, cost = _hold(probes, probes.totals.primal, primal, primal, hold, allowance, tolerance)
     cost += _release(probes, dual, urgent, allowance, tolerance)
     # Where no force says how much a disagreement matters, the steps that agree are the answer too.
-    cost, replaced = yield from probes.sums.added(cost, (primal & (spoilt | dual)).any())
-    if not cost <= allowance:
-        return None
-    return Confirmed(_with_prices(steps, probes) if replaced else probes.steps, allowance)
+    return Held(steps, allowance, probes.sums.adding(cost, (primal & (spoilt | dual)).any()))
 
 
 def _in_doubt(totals: Totals, allowance: float, tolerance: float) -> tuple[Mask, Mask]:

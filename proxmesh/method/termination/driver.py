@@ -18,7 +18,7 @@ from proxmesh.method.termination.criteria import Statistics
 from proxmesh.method.termination.no_solution import Search
 from proxmesh.method.termination.progress import RUNNING_OFF, Suspicion
 from proxmesh.method.termination.restarts import COLD, Restart, Restarts
-from proxmesh.method.termination.verdict import Verdict
+from proxmesh.method.termination.verdict import Forecast, Verdict
 
 Finding = Verdict | Restart | None
 """With None the rounds go on."""
@@ -27,6 +27,7 @@ Finding = Verdict | Restart | None
 class Termination:
     def __init__(self, settings: Settings, epoch: Epoch, sums: Sums, log: LogBuffer, restarts: Restarts) -> None:
         self._settings, self._tolerance, self._epoch, self._restarts = settings, settings.tolerance, epoch, restarts
+        self._log = log
         self._checks, self._alone = Checks(settings, epoch, sums, log), not sums.layout.peers
         self._search = Search(epoch, self._checks.trail)
         self._refusals = self._last_refusal = 0
@@ -43,6 +44,8 @@ class Termination:
         """If an audit is due, returns what it is to look into."""
         back, expected, last = self._checks.follow(number, steps), self._epoch.expected, self._settings.max_rounds
         self.due = min(self._checks.due, expected if expected > number else last, last)
+        if self._epoch.rounds:
+            return None
         suspicion = Suspicion(back.suspicion if back else 0)
         if number < self._search.next_round:
             suspicion &= ~RUNNING_OFF
@@ -53,7 +56,7 @@ class Termination:
 
     def audit(self, number: int, steps: Steps, suspicion: Suspicion) -> Exchanges[Finding]:
         """Test the present iterates. Every block gets the same finding."""
-        now = yield from self._checks.audit(number, steps)
+        now = yield from self._checks.audit(number, steps, hopeful=not suspicion)
         finding = COLD if Suspicion.BAD_START in suspicion else (yield from self._judge(number, now, suspicion))
         doubtful = isinstance(finding, Verdict) and finding.status in (Status.UNBOUNDED, Status.INACCURATE)
         if doubtful and self._epoch.start.carried_over:
@@ -63,7 +66,9 @@ class Termination:
         return finding
 
     def end(self, number: int, steps: Steps, status: Status, message: str) -> Exchanges[Verdict]:
-        """End with no verdict on the iterates, but with a measure of how far off they are."""
+        """End at once, with no verdict on the iterates. A block that is alone measures how far off they are."""
+        if not self._alone:
+            return Verdict(status, message).unmeasured(self._log.latest_check)
         return self._measured(Verdict(status, message), (yield from self._checks.audit(number, steps)))
 
     def _judge(self, number: int, now: Audit, suspicion: Suspicion) -> Exchanges[Finding]:
@@ -86,7 +91,8 @@ class Termination:
         probes, tolerance = now.probes, self._tolerance
         if (yield from conditioning.hidden_slope(probes, self._epoch)):
             return None
-        if not (found := (yield from confirmation.confirmed(probes, tolerance, now.least_curvature, self._refusals))):
+        found = yield from confirmation.confirmed(probes, tolerance, now.least_curvature, self._refusals, now.early)
+        if not found:
             return None
         if fading.on_its_way(probes.statistics):
             ends, unbounded = yield from self._search.ahead(probes, converging=True)
@@ -101,9 +107,9 @@ class Termination:
         if not criteria.holds_as_written(now.probes.statistics, written, found.allowance, tolerance):
             return None
         probes.steps.adopt(found.steps)
-        first_met = self._checks.first_passed(self._last_refusal, number)
+        forecast = Forecast(self._checks.first_passed(self._last_refusal, number), found.allowance)
         return self._measured(
-            Verdict(Status.CONVERGED, f"met the tolerance of {tolerance:g}", first_met=first_met), now, written
+            Verdict(Status.CONVERGED, f"met the tolerance of {tolerance:g}", forecast=forecast), now, written
         )
 
     def _as_written(self, now: Audit) -> Statistics:

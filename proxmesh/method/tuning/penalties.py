@@ -54,6 +54,22 @@ class Penalties(ABC):
     def adapt(self, change: Change | None, damping: float, states: Sequence[Array]) -> None:
         """Act at the end of a window. The duals of `states` keep their forces."""
 
+    def recall(self, common: Checkpoint) -> None:  # noqa: B027
+        """Take up the common penalty of a state, if there is one."""
+
+    def squared_travel(self, travel: Array) -> tuple[Array, Array]:
+        """Of z and of the duals, in the norm of the penalty: by coordinate if all hold all, or else by dual."""
+        holdings, links = self.round.holdings, self.round.coefficients.correction
+        if holdings.coordinates is None:
+            weight = self.common.diagonal(holdings.size)
+            z, duals = (weight * np.einsum("ij,ij->j", rows, rows) for rows in self.round.halves(travel))
+            return z, duals
+        links = np.maximum(np.abs(links), 1 / constants.PENALTY_RANGE)  # A user's W may give an edge no weight.
+        moves, blur = travel[holdings.ends.T, 0], constants.ROUNDING_MOVE * np.abs(self.round.duals[:, 0]) / links
+        heads, tails = moves * (np.abs(moves) > blur)  # A far too soft step's rounding would pass for travel.
+        duals, alpha = travel[holdings.known :, 0], self.common.alpha
+        return links * (heads * heads + tails * tails) / alpha, duals * duals / links / alpha
+
     @abstractmethod
     def remembered(self, checkpoint: Checkpoint, factors: Array | None = None) -> Checkpoint:
         """With what a new epoch needs of the penalties, each coordinate's times its factor if they adapt."""
@@ -100,6 +116,10 @@ class CommonPenalty(Penalties):
             for state in states:
                 balance.convert(state[self.round.holdings.known :], change.transfer)
 
+    def recall(self, common: Checkpoint) -> None:
+        if common.alpha and not (common.alpha == self.common.alpha and _equal(common.metric, self.common.metric)):
+            self.common = self.step = Penalty(common.alpha, common.metric)
+
     def remembered(self, checkpoint: Checkpoint, factors: Array | None = None) -> Checkpoint:
         alpha, metric = self.common.alpha, self.common.metric
         if factors is not None and self._adapts:
@@ -110,6 +130,10 @@ class CommonPenalty(Penalties):
             else:
                 metric = factors if metric is None else metric * factors
         return checkpoint._replace(alpha=alpha, metric=metric)
+
+
+def _equal(one: Array | None, other: Array | None) -> bool:
+    return one is other or (one is not None and other is not None and np.array_equal(one, other))
 
 
 class LinkPenalties(Penalties):
@@ -144,11 +168,9 @@ class LinkPenalties(Penalties):
         self._travel = self.round.travel(later, earlier, rounds)
 
     def adapt(self, change: Change | None, damping: float, states: Sequence[Array]) -> None:
-        holdings, links, travel = self.round.holdings, self.round.coefficients.correction, self._travel
-        moves, blur = travel[holdings.ends.T, 0], constants.ROUNDING_MOVE * np.abs(self.round.duals[:, 0]) / links
-        heads, tails = moves * (np.abs(moves) > blur)  # A far too soft step's rounding would pass for travel.
-        z = constants.LINK_SOFTNESS * links * (heads * heads + tails * tails)
-        duals = travel[holdings.known :, 0] * travel[holdings.known :, 0] / links
+        holdings, links = self.round.holdings, self.round.coefficients.correction
+        z, duals = self.squared_travel(self._travel)
+        z *= constants.LINK_SOFTNESS
         edges = holdings.edge_of
         counts = np.bincount(edges)[edges]
         added = balance.priors(*(np.bincount(edges, moment)[edges] / counts for moment in (z, duals)))

@@ -59,6 +59,8 @@ class Tuner:
         fitting = constants.WINDOW_ENTRIES // penalties.round.holdings.width
         self._length = min(max(fitting, constants.FEWEST_SAMPLES), constants.SAMPLES)
         self._first_stride = max(round(self._delay / constants.LAG), constants.SAMPLES // self._length, 1)
+        self.adapted = False
+        """Whether the penalties have had a chance to change."""
         self._largest_step, self._resting = 0.0, False
         self._cycles = self._cycle()
         self.due = math.inf if settings.plain else 0
@@ -84,6 +86,7 @@ class Tuner:
                 yield constants.WARM_UP_WINDOW
                 self._penalties.observe(iteration.state, start, constants.WARM_UP_WINDOW)
                 self._penalties.adapt(None, 1.0, [iteration.state])
+                self.adapted = True
             self.windows = 1  # So that later solves do not warm up again, even if this one ends soon.
         room = np.empty((self._length + 1, *iteration.state.shape))
         trial: Trial | None = None
@@ -153,5 +156,6 @@ class Tuner:
             change = Change(orders.alpha, orders.metric, orders.transfer)
         if not (self._resting or self._warm):
             self._penalties.adapt(change, damping, [iteration.state, *(trial[1:] if trial else ())])
+            self.adapted = True
         self._warm = False
         return trial

@@ -1,6 +1,7 @@
 """A block's state under another layout: z goes by agent and name, and duals and their penalties by edge and name."""
 
 from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,12 +10,12 @@ from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.base import Declaration
 from proxmesh.operators.penalty import Array
 
-Segments = dict[tuple[Hashable, Declaration], slice]
+Segments = dict[tuple[Any, Declaration], slice]
 """Where each name of each agent, or of each edge, lies in a flat array."""
 
 
 def carried_over(saved: Checkpoint, old: Layout, new: Layout) -> Checkpoint:
-    """The duals of a new edge start at zero. The next epoch makes those at the two ends of each edge opposite."""
+    """The duals of a new edge start at zero, and the next epoch gives it what the lost edges carried."""
     # The problem may be another one now, so extrapolation and adaptation get their full reach back.
     saved = saved._replace(windows=min(saved.windows, 1))
     if (old.sharing is None) != (new.sharing is None) or (not new.sharing and old.declarations != new.declarations):
@@ -24,11 +25,24 @@ def carried_over(saved: Checkpoint, old: Layout, new: Layout) -> Checkpoint:
     width = saved.z.shape[1] if new.declarations is None else sum(name.size for name in new.declarations)
     (old_z, old_duals), (new_z, new_duals) = _segments(old, width), _segments(new, width)
     z, duals = _moved(saved.z, old_z, new_z, np.nan), _moved(saved.duals, old_duals, new_duals, 0.0)
+    unrouted = np.zeros(len(z)) if saved.unrouted is None else _moved(saved.unrouted, old_z, new_z, 0.0)
+    for (edge, name), place in old_duals.items():
+        for agent, sign in zip(edge, (1, -1), strict=True) if (edge, name) not in new_duals else ():
+            if (agent, name) in new_z:
+                unrouted[new_z[agent, name]] += sign * saved.duals.ravel()[place]
+    shape = (1, -1) if new.sharing else (len(new.agents), width)
     return saved._replace(
-        z=z[None] if new.sharing else z.reshape(len(new.agents), width),
+        z=z.reshape(shape),
+        unrouted=unrouted.reshape(shape) if unrouted.any() else None,
         duals=duals[:, None] if new.sharing else duals.reshape(len(new.edges), width),
-        links=None if saved.links is None else _moved(saved.links, old_duals, new_duals, np.nan),
+        links=None if saved.links is None else _inherited(saved.links, old_duals, new_duals),
     )
+
+
+def _inherited(links: Array, old: Segments, new: Segments) -> Array:
+    """A name's penalties on a new edge are those that it had on any other."""
+    by_name = {name: place for (_, name), place in old.items()}
+    return _moved(links, {key: by_name[key[1]] for key in new if key[1] in by_name} | old, new, np.nan)
 
 
 def _segments(layout: Layout, width: int) -> tuple[Segments, Segments]:

@@ -2,48 +2,39 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from proxmesh.method.faults import blaming
 from proxmesh.method.layout import Layout
-from proxmesh.method.opening.epoch import Epoch
-from proxmesh.method.opening.space import agree, agree_by_name
+from proxmesh.method.opening.space import agree
 from proxmesh.method.outcomes import reported
 from proxmesh.method.reports import Outcome
-from proxmesh.method.rounds.agents import Agents, Steps
+from proxmesh.method.settings import Settings
+from proxmesh.method.warm_starts.memory import Memory
 from proxmesh.method.warm_starts.shift import shifted_copies
 from proxmesh.operators.base import Operator
 from proxmesh.operators.penalty import EXACT, Penalty
 
-UNCHECKED = "no check of this solve came back, so it is not known how far the agents are apart"
 
-
-class Standby(NamedTuple):
-    """An earlier solve's last steps, and how far the horizon has moved since."""
-
-    epoch: Epoch
-    steps: Steps
-    shift: int = 0
-
-
-def warm_steps(standby: Standby, layout: Layout, given: Sequence[Operator], metric: str) -> tuple[Epoch, Steps] | None:
-    """The same steps with the present data, as if no neighbour had changed its plan. None if they no longer fit."""
-    epoch, steps, shift = standby
-    agents, holdings = epoch.agents, epoch.agents.holdings
+def step_alone(memory: Memory, layout: Layout, given: Sequence[Operator], settings: Settings, shift: int) -> bool:
+    """Bring the latest steps up to the present data, as if no neighbour had changed its plan. False if none fit."""
+    epoch, steps = memory.epoch, memory.steps
+    if not (epoch and steps):
+        return False
+    agents, shift = epoch.agents, shift + (memory.shift or 0)
     if given is not epoch.given:
-        if layout.declarations is not None:
-            space, operators = agree_by_name(layout, given, epoch.introduction, metric)
-        elif [one.size for one in given] == [one.size for one in epoch.given]:
-            space, operators = agree(layout.agents, given, epoch.introduction, metric)
-        else:
-            return None
+        memory.shift = shift  # The steps are outdated, whatever follows.
+        if layout.declarations is None and [one.size for one in given] != [one.size for one in epoch.given]:
+            return False
+        space, operators = agree(layout, given, epoch.introduction, settings)
         if space != epoch.space or any(one.shape < epoch.introduction.shape for one in given):
-            return None
-        agents = Agents(layout.agents, operators, holdings, space.shape)
-    points, z = (shifted_copies(each, holdings, epoch.space.shapes, shift) for each in (steps.points, steps.z))
-    return epoch._replace(given=given, agents=agents), agents.step(points, steps.penalty, EXACT, z)
+            return False
+        agents.replace(operators)
+    points, z = (shifted_copies(each, agents.holdings, epoch.space, shift) for each in (steps.points, steps.z))
+    memory.epoch, memory.steps = epoch._replace(given=given), agents.step(points, steps.penalty, EXACT, z)
+    memory.shift = memory.answer = None
+    return True
 
 
 def cold_outcome(bare: Outcome, given: Sequence[Operator]) -> Outcome:

@@ -16,19 +16,17 @@ from proxmesh.operators.penalty import EXACT
 
 
 class Answer(NamedTuple):
-    """A block's part of a solve that converged."""
+    """How a solve converged."""
 
-    epoch: Epoch
-    steps: Steps
     verdict: Verdict
     check: tuple[float, ...]
     """The audit's row of the log."""
 
-    def stands(self) -> bool:
+    def stands(self, epoch: Epoch, steps: Steps) -> bool:
         """No parameter shows it if a user's function reads data that have changed, so the step is taken again."""
-        agents, penalty, z = self.epoch.agents, self.epoch.penalties.step, self.steps.z
-        offsets = penalty.move(self.steps.forces())
+        agents, penalty, z = epoch.agents, epoch.penalties.step, steps.z
+        offsets = penalty.move(steps.forces())
         moves = agents.step(z + offsets, penalty, EXACT, z).z - z
         moved, *sizes = (np.vdot(part, penalty.force(part)) for part in (moves, z, offsets))
-        costs = agents.terms(self.steps).costs
+        costs = agents.terms(steps).costs
         return bool(moved <= ROUNDING_TRAVEL * sum(sizes)) and np.array_equal(costs, self.verdict.costs, equal_nan=True)
