@@ -49,6 +49,7 @@ class Simulation:
     def __init__(self, operators: Sequence[Operator], network: Network, settings: Settings) -> None:
         self.settings = settings
         self.replan(network)
+        require_known(settings.shift_axis, self._layout.declarations or ())
         self._block, self._planned, self._solves = Block(self._layout, operators, settings), self._layout, 0
         self.interrupted = False
         """Whether Ctrl-C came during the last run."""
@@ -56,7 +57,6 @@ class Simulation:
     def replan(self, network: Network) -> None:
         """For the next run, whose operators have other names."""
         (layout,) = network.layouts([range(network.agents)])
-        require_known(self.settings.shift_axis, layout.declarations or ())
         self.network, self._layout = network, layout
 
     def run(

@@ -72,15 +72,15 @@ class Gate:
     def receive(self, registry: Registry, route: bytes, key: str, message: Message) -> bool:
         """Whether the message has been dealt with. Any other comes from an admitted key."""
         if key in self._revoked:
-            registry.outgoing.append((route, Refusal(REVOKED, True)))
+            registry.post.outgoing.append((route, Refusal(REVOKED, True)))
         elif key not in self.admitted:
             try:
                 self._redeem(registry, key, message)
-                registry.outgoing.append((route, ProblemFile(self._text)))
+                registry.post.outgoing.append((route, ProblemFile(self._text)))
             except InputError as error:
-                registry.refuse(route, str(error), fatal=True)
+                registry.post.refuse(route, str(error), fatal=True)
         elif isinstance(message, Join):
-            registry.outgoing.append((route, ProblemFile(self._text)))
+            registry.post.outgoing.append((route, ProblemFile(self._text)))
         else:
             if isinstance(message, Hello) and route not in self._informed:
                 self._inform(registry, route, key)
@@ -97,7 +97,7 @@ class Gate:
                 self._stamp, self._trouble = latest, ""
             except InputError as error:
                 if self._trouble != str(error):
-                    registry.lines.append(f"warning: {error}; the admissions stay as they were")
+                    registry.post.lines.append(f"warning: {error}; the admissions stay as they were")
                 self._trouble = str(error)
         if self._folder and self._follow:
             self._follow_problem(registry)
@@ -126,7 +126,7 @@ class Gate:
                 raise InputError(_SPENT)
             admissions.redeem(invitation, message.members, self._keys)
         self._enforce(registry, admissions)
-        registry.lines.append(f"admitted {name_agents(agents)} by invitation")
+        registry.post.lines.append(f"admitted {name_agents(agents)} by invitation")
 
     def _adopt(self, admissions: Admissions) -> None:
         members, places = admissions.members(self._keys), range(self._problem.agents)
@@ -144,11 +144,11 @@ class Gate:
         before, revoked = list(self.members), self._revoked
         self._adopt(admissions)
         if lost := [agent for agent, (key, _) in enumerate(before) if key in self._revoked]:
-            registry.lines.append(f"revoked the key of {name_agents(lost)}")
+            registry.post.lines.append(f"revoked the key of {name_agents(lost)}")
         if self._revoked != revoked:
             # A node goes by its first agent's key, which its neighbours must drop even if only another's is revoked.
-            news = Revoked(sorted(self._revoked.union(registry.evict(REVOKED))))
-            registry.outgoing += [(route, news) for route in self._informed]
+            news = Revoked(sorted(self._revoked.union(registry.reception.evict(REVOKED))))
+            registry.post.outgoing += [(route, news) for route in self._informed]
 
     def _inform(self, registry: Registry, route: bytes, key: str) -> None:
         """What a node may have missed. It goes ahead of the node's plan."""
@@ -156,9 +156,9 @@ class Gate:
             self._informed = {node.route for node in registry.nodes.values()}
         self._informed.add(route)
         if self._revoked:
-            registry.outgoing.append((route, Revoked(sorted(self._revoked))))
+            registry.post.outgoing.append((route, Revoked(sorted(self._revoked))))
         if key in self._invited:
-            registry.outgoing.append((route, ProblemFile(self._text)))
+            registry.post.outgoing.append((route, ProblemFile(self._text)))
 
     def _follow_problem(self, registry: Registry) -> None:
         """A file is read once it has been at rest for a tick."""
@@ -173,8 +173,10 @@ class Gate:
             if problem.reread().agents != problem.agents:
                 raise InputError(f"{problem.path} has another number of agents, which takes a restart")
         except InputError as error:
-            registry.lines.append(f"warning: {error}; invited nodes keep the last good problem file")
+            registry.post.lines.append(f"warning: {error}; invited nodes keep the last good problem file")
             return
         if text != self._text and stamp(problem.path) == latest:
             self._text, news = text, ProblemFile(text, edited=True)
-            registry.outgoing += [(node.route, news) for node in registry.nodes.values() if node.key in self._invited]
+            registry.post.outgoing += [
+                (node.route, news) for node in registry.nodes.values() if node.key in self._invited
+            ]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from proxmesh.coordinator.registration import Registration
 from proxmesh.errors import InputError
 from proxmesh.method.layout import Layout
+from proxmesh.method.opening.time_axes import require_known
 from proxmesh.method.settings import Settings
 from proxmesh.protocol.digests import declared, digest, fit, signature, state_fits
 from proxmesh.protocol.messages import Contact, Declarations, Plan
@@ -92,6 +93,8 @@ class Planner:
             network = self._remainder(lineup, declarations).network()
         else:
             network = self._named(declarations) if names else self.positional
+        if not (self.lineup or reduced):
+            require_known(self.settings.shift_axis, (part for own in declarations for part in own or ()))
         # What is shown and logged stays the same while agents come and go, unless one is new to it.
         if not names:
             self.network = self.positional

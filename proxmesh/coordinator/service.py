@@ -157,9 +157,9 @@ class Coordinator:
         while not self._leaving:
             self._serve()
             if self._registry.all_queued:
-                routes = self._registry.queued.values()
+                routes = self._registry.reception.queued.values()
                 await self._begin_run()
-                self._registry.outgoing += [(route, Unregistered()) for route in routes]  # They say hello at once.
+                self._registry.post.outgoing += [(route, Unregistered()) for route in routes]  # They say hello at once.
                 return True
             await self._waker.sleep()
         return False
@@ -196,7 +196,7 @@ class Coordinator:
             self._recorder.widen(network)
         if network and (stale or network is not self._recorded):
             await self._open_display(network)
-        if run and (runs := KnownRuns(run, "", tuple(self._registry.attendance.open_plans))) != self._runs:
+        if run and (runs := KnownRuns(run, "", tuple(self._registry.dispatcher.attendance.open_plans))) != self._runs:
             self._runs = runs
             write_runs(self._out, self._runs)
 
@@ -235,11 +235,11 @@ class Coordinator:
         for _ in range(_BATCH):
             if not (received := listener.receive()):
                 registry.tick(registry.now)
-                if not registry.outgoing:
+                if not registry.post.outgoing:
                     return
             else:
                 self._take(*received)
-            outgoing, registry.outgoing = registry.outgoing, []
+            outgoing, registry.post.outgoing = registry.post.outgoing, []
             for route, message in outgoing:
                 if not listener.reply(route, encode(message)):
                     registry.disconnected(route)
@@ -257,7 +257,7 @@ class Coordinator:
             self._malformed += 1
             if isinstance(error, VersionError):
                 # Whatever that version makes of the rest, it reads this one's number.
-                registry.refuse(
+                registry.post.refuse(
                     route, f"it speaks protocol version {error.version}, and the coordinator {VERSION}", True
                 )
             return
@@ -265,14 +265,14 @@ class Coordinator:
             return
         if isinstance(message, Query):
             self._note()
-            registry.outgoing.append((route, describe(registry, self._recorder, self._dropped)))
+            registry.post.outgoing.append((route, describe(registry, self._recorder, self._dropped)))
         else:
             registry.receive(route, key, message)
 
     def _record(self, at_once: bool) -> None:
         registry, recorder = self._registry, self._recorder
-        while registry.lines:
-            self.say(registry.lines.pop(0))
+        while registry.post.lines:
+            self.say(registry.post.lines.pop(0))
         while registry.logs and self._recorded:
             recorder.add(registry.logs.popleft())
         if self._planner.standing:
@@ -320,8 +320,8 @@ class Coordinator:
         registry, recorder = self._registry, self._recorder
         if recorder.finished:
             return
-        dropped = sorted(registry.attendance.links.dropped)
-        recorder.roster.leave_out(self._planner.absent, dropped, registry.obstacle)
+        dropped = sorted(registry.dispatcher.attendance.links.dropped)
+        recorder.roster.leave_out(self._planner.absent, dropped, registry.dispatcher.obstacle)
         noted, self._noted = self._noted, {first: node.news(registry.now) for first, node in registry.nodes.items()}
         for first, before in noted.items():
             if first not in self._noted or self._noted[first].agents != before.agents:

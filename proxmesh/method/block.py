@@ -129,6 +129,7 @@ class Block:
         """The same for these operators and this further shift, while the epoch in hand goes on."""
         if status in HOPELESS:
             return self.interrupted(status, message)
+        self._memory.lag.next_solve()  # Each call counts, though the block has not turned to it.
         verdict = Verdict(status, message).unmeasured(self.latest_check)
         try:
             current = self.steps and not self.opening_in_full

@@ -93,7 +93,7 @@ class Calls:
     def join(self, sequence: int) -> None:
         """This process has come to a network that has reached this solve at least."""
         self.sequencer = Sequencer(joining_at=sequence)
-        if self._pending:
+        if self._pending and not self._pending.call.numbered:
             self._pending.call.sequence = 0
 
     def serve(self) -> None:
@@ -130,6 +130,8 @@ class Calls:
             if pending.alone.done:
                 self._finish(pending, pending.alone.result())
         elif sync and pending.handed_to is not sync:
+            if sync.last:  # The node is leaving, and will abandon the call.
+                return
             pending.handed_to = sync
             sync.call(pending.call)
             worker.nudge()
@@ -150,7 +152,7 @@ class Calls:
             self._end_unplanned(pending, verdict)
 
     def _end_unplanned(self, pending: _Pending, verdict: Outcome) -> None:
-        pending.call.sequence = sequence = self.sequencer.next()
+        pending.call.sequence = sequence = self.sequencer.number(pending.call)
         self.sequencer.end(sequence, informed=False)
         message = f"{verdict.message}, {self._uplink.reason or 'waiting for the coordinator'}"
         bare = replace(ending(verdict.status, message, self._agents), sequence=sequence)

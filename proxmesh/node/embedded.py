@@ -13,8 +13,9 @@ from types import SimpleNamespace, TracebackType
 from typing import Self
 
 from proxmesh.errors import InputError
+from proxmesh.files.packing import COUNT_LIMIT
 from proxmesh.method.encoding import unpack
-from proxmesh.method.settings import Settings
+from proxmesh.method.settings import Request
 from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.node.blocking import LoopThread
 from proxmesh.node.lifecycle import Node
@@ -82,7 +83,7 @@ class Connection:
     def __init__(self, setup: Setup, operators: list[Operator]) -> None:
         self._setup, self._operators = setup, operators
         self._standing: StandingNode | None = None
-        self._changed, self._solving = True, False
+        self._changed, self._solving, self._sequence = True, False, 0
 
     async def __aenter__(self) -> Self:
         if self._standing:
@@ -126,19 +127,30 @@ class Connection:
         standing.require_running()
 
     async def solve(
-        self, operator: Operator | Sequence[Operator] | None = None, *, shift: int = 0, time_limit: float | None = None
+        self,
+        operator: Operator | Sequence[Operator] | None = None,
+        *,
+        shift: int = 0,
+        rounds: int | None = None,
+        time_limit: float | None = None,
+        sequence: int | None = None,
     ) -> Result:
         """With the present values of the agent's parameters, or with another `operator` from now on.
 
-        `shift` moves the warm start that many places along the last axis of every shared array and multiplier.
-        `time_limit` counts from this call.
+        `shift` moves the warm start that many places along the axis of time. With `rounds` the solve takes that many
+        and has no stopping test; `result.lagging` then says whether they are too few. `time_limit` is in seconds from
+        this call. `sequence` says which of the network's solves the call belongs to, such as the tick of a common
+        clock. It must rise from call to call.
         """
         began, standing = perf_counter(), self._connected()
         if self._solving:
             raise InputError("a node takes one solve at a time; await the last call first")
-        if not isinstance(shift, Integral):
-            raise InputError(f"shift must be a whole number of places, not {shift!r}")
-        limit = None if time_limit is None else Settings(time_limit=time_limit).time_limit
+        request = Request.checked(shift, rounds, time_limit)
+        if sequence is not None and not (
+            isinstance(sequence, Integral) and self._sequence < sequence < COUNT_LIMIT // 2
+        ):
+            last = ", which was this node's last" if self._sequence else ""
+            raise InputError(f"sequence must be a whole number above {self._sequence}{last}, not {sequence!r}")
         operators = self._operators if operator is None else _listed(operator, "solve")
         if len(operators) != len(self._operators):
             raise InputError(f"this node hosts {len(self._operators)} agents, and solve got {len(operators)} operators")
@@ -146,9 +158,14 @@ class Connection:
         try:
             await standing.come_to_rest()
             self._read_parameters(operators)
-            call = Call(changed=self._changed, shift=int(shift))
+            call = Call(changed=self._changed, shift=request.shift, rounds=request.rounds)
+            call.sequence, call.numbered = int(sequence or 0), sequence is not None
             self._operators, self._changed = operators, False
-            return _unless_bad_input(await standing.solve(None if operator is None else operators, call, limit, began))
+            try:
+                result = await standing.solve(None if operator is None else operators, call, request.time_limit, began)
+            finally:
+                self._sequence = max(self._sequence, call.sequence)
+            return _unless_bad_input(result)
         finally:
             self._solving = False
 
@@ -175,9 +192,16 @@ class BlockingConnection:
         self._loop.call(self._connection.ready())
 
     def solve(
-        self, operator: Operator | Sequence[Operator] | None = None, *, shift: int = 0, time_limit: float | None = None
+        self,
+        operator: Operator | Sequence[Operator] | None = None,
+        *,
+        shift: int = 0,
+        rounds: int | None = None,
+        time_limit: float | None = None,
+        sequence: int | None = None,
     ) -> Result:
-        return self._loop.call(self._connection.solve(operator, shift=shift, time_limit=time_limit))
+        solve = self._connection.solve
+        return self._loop.call(solve(operator, shift=shift, rounds=rounds, time_limit=time_limit, sequence=sequence))
 
 
 def _listed(operator: Operator | Sequence[Operator], taker: str) -> list[Operator]:

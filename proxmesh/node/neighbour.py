@@ -52,13 +52,13 @@ class Neighbour:
     """Its first update of a solve that this node has not begun."""
     behind: bytes = b""
     """This node's last update of the solve that it ended last, which the neighbour may still lack."""
+    closed_at: int | None = None
+    """If it has closed the present stream: the first exchange in which it has no part."""
 
-    # The rest belongs to one epoch.
+    # The rest belongs to one stream.
     incarnation: int = 0
     header: bytes = b""
     """Of the updates to it; empty until it is needed."""
-    sent: int = 0
-    """How many updates it has been sent."""
     previous: bytes = b""
     latest: bytes = b""
     lost_since: float | None = None
@@ -71,6 +71,7 @@ class Neighbour:
         """How long one of its messages may take over a slow link."""
         return self.size / _SLOWEST_BYTES_PER_SECOND
 
-    def forget_epoch(self) -> None:
+    def forget_stream(self) -> None:
         self.incarnation, self.header, self.stragglers = 0, b"", []
-        self.sent, self.previous, self.latest, self.lost_since = 0, b"", b"", None
+        self.previous, self.latest, self.lost_since = b"", b"", None
+        self.closed_at = None if self.closed_at is None else 0

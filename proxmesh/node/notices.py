@@ -36,14 +36,14 @@ class Notices:
     def follow(self, now: float, sync: Synchroniser) -> None:
         if sync.ending:
             return
-        since = sync.waiting_since + sync.plan.settings.pace
-        if sync.version_clash and sync.stragglers:
-            self.waiting(now, since, sync.version_clash)
-        elif sync.stragglers and (unreached := sync.unreached()):
+        since = sync.links.waiting_since + sync.plan.settings.pace
+        if sync.links.version_clash and sync.links.stragglers:
+            self.waiting(now, since, sync.links.version_clash)
+        elif sync.links.stragglers and (unreached := sync.links.unreached()):
             whom, where = name_agents(unreached[0].agents), unreached[0].address
             advice = "check --advertise there, and the firewall"
             self.waiting(now, since, f"waiting for {whom}, which is alive but cannot be reached at {where}; {advice}")
-        elif sync.stragglers:
+        elif sync.links.stragglers:
             self.waiting(now, since, f"round {sync.round:,}, waiting for {_stragglers(sync)}")
         elif sync.busy and now - since >= NOTICE_SECONDS:
             doing = f"round {sync.round:,}, solving" if sync.block else "loading the model"
@@ -63,7 +63,9 @@ class Notices:
 def _stragglers(sync: Synchroniser) -> str:
     parts = []
     for solving, note in ((False, ""), (True, " (still solving)")):
-        agents = {agent for straggler in sync.stragglers if straggler.solving == solving for agent in straggler.agents}
+        agents = {
+            agent for straggler in sync.links.stragglers if straggler.solving == solving for agent in straggler.agents
+        }
         if agents:
             parts.append(name_agents(sorted(agents)) + note)
     return " and ".join(parts)

@@ -29,6 +29,9 @@ class Call:
     """If that solve ends without it, it goes on to the next."""
     sequence: int = 0
     """0 until it has been given to a solve."""
+    numbered: bool = False
+    """The caller has said which solve that is."""
+    rounds: int | None = None
 
 
 class Sequencer:
@@ -52,11 +55,15 @@ class Sequencer:
         """Another node is in this solve, or has ended it."""
         self.current, self._begun = max(self.current, sequence + over), max(self._begun, sequence)
 
-    def next(self, joins: bool = False) -> int:
+    def number(self, call: Call) -> int:
+        """The solve that the call belongs to."""
+        if call.sequence:
+            self.last = call.sequence
+            return self.last
         lag = self.current - self.last - 1
         self._stuck, self._lag = self._stuck + 1 if 0 < self._lag <= lag else 0, lag
         self.last += 1
-        if lag > 0 and (joins or self.joining or self._stuck >= _PATIENCE):
+        if lag > 0 and (call.joins or self.joining or self._stuck >= _PATIENCE):
             self.last, self._lag, self._stuck = self.current, 0, 0
         return self.last
 

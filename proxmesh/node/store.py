@@ -47,9 +47,10 @@ CHANGING = Fingerprint("changing data", conclusive=False)
 class NodeStore:
     """One process at a time holds a folder. Once the run has begun, a failing disk costs a warning and not the run."""
 
-    def __init__(self, key: str, seconds: Callable[[], float]) -> None:
-        """`seconds` says for how long this process has been running rounds."""
-        self._key, self._seconds_here = key, seconds
+    def __init__(self, key: str) -> None:
+        self._key = key
+        self.seconds_here: Callable[[], float] = float
+        """For how long this process has been running rounds."""
         self._out: Path | None = None
         self._descriptor: int | None = None
         self._fingerprint = Fingerprint("")
@@ -121,16 +122,14 @@ class NodeStore:
         reached = sync.sequence, sync.round
         if not (self._out and sync.block) or reached == self._saved_round or self._written < self._prepared:
             return None
-        pause = max(_SHORTEST_PAUSE, sync.now * _PAUSE_SHARE, sync.block.state_bytes / _BYTES_PER_SECOND)
-        if sync.now - self._saved_at < min(pause, _LONGEST_PAUSE):
+        pause = max(_SHORTEST_PAUSE, sync.links.now * _PAUSE_SHARE, sync.block.state_bytes / _BYTES_PER_SECOND)
+        if sync.links.now - self._saved_at < min(pause, _LONGEST_PAUSE):
             return None
-        self._saved_at, self._saved_round = sync.now, reached
+        self._saved_at, self._saved_round = sync.links.now, reached
         return self._prepare(sync, sync.held)
 
     def keep(self, sync: Synchroniser, outcome: Outcome) -> None:
         """Store an outcome that the agents reached together. The snapshot stays until all are known to have theirs."""
-        if sync.plan.standing:
-            return
         self._kept = outcome, self.result(outcome)
         self.save(self._kept[1])
         self._prepare(sync, outcome)()
@@ -162,13 +161,14 @@ class NodeStore:
             if result.save_error:
                 self._warn(result.save_error)
 
-    def leave(self, sync: Synchroniser | None) -> None:
-        """At the end of a standing node: keep this state, or with None no snapshot. May block."""
-        self._prepare(sync, None)()
+    def leave(self, sync: Synchroniser | None, resumable: bool) -> None:
+        """At the end of a standing node: keep its state, or no snapshot. `sync` is as for `conclude`. May block."""
+        if not resumable or (sync and sync.block):
+            self._prepare(sync if resumable else None, None)()
 
     @property
     def _seconds(self) -> float:
-        return (self.past.seconds if self.past else 0.0) + self._seconds_here()
+        return (self.past.seconds if self.past else 0.0) + self.seconds_here()
 
     def _usable(self, past: Snapshot | None) -> Snapshot | None:
         digest, conclusive, recognises = self._fingerprint
@@ -180,14 +180,12 @@ class NodeStore:
         """Take the state now, and store it later. Without a sync, remove the snapshot."""
         body = None
         if self._out and sync and sync.block:
-            contacts = [each._replace(address=sync.neighbours[each.first].address) for each in sync.plan.contacts]
+            contacts = [each._replace(address=sync.links.neighbours[each.first].address) for each in sync.plan.contacts]
             head = (
                 self._fingerprint.digest,
                 self._key,
                 self.port,
-                sync.plan._replace(
-                    contacts=contacts, sequence=sync.sequence + bool(sync.result and sync.plan.standing)
-                ),
+                sync.plan._replace(contacts=contacts, sequence=sync.sequence + bool(sync.result and not sync.final)),
                 self._seconds,
             )
             body = snapshot.pack_snapshot(Snapshot(*head, [held] if held else [], sync.block.state()))

@@ -59,7 +59,7 @@ class Worker:
 
     @property
     def dropped(self) -> int:
-        return self._listener.refused + (self.synchroniser.dropped if self.synchroniser else 0)
+        return self._listener.refused + (self.synchroniser.links.dropped if self.synchroniser else 0)
 
     @property
     def bytes_sent(self) -> int:
@@ -102,9 +102,9 @@ class Worker:
         self.synchroniser, self._deferred, self.deadline = sync, None, math.inf
         free = self._claim_sockets()
         if sync:
-            count = len(sync.neighbours)
+            count = len(sync.links.neighbours)
             reserve_files(_FILES_PER_NEIGHBOUR * count, f"a node with {count} neighbours")
-            self._listener.admit({peer.key for peer in sync.neighbours.values()})
+            self._listener.admit({peer.key for peer in sync.links.neighbours.values()})
             if free:
                 self._flush(sync)
         self._changed.notify()
@@ -115,9 +115,12 @@ class Worker:
         sync = self.synchroniser
         if sync is None:
             return
-        flowing = sync.round and sync.waiting_since == sync.now and not (sync.ending or sync.outgoing or sync.redials)
+        links = sync.links
+        flowing = (
+            sync.round and links.waiting_since == links.now and not (sync.ending or links.outgoing or links.redials)
+        )
         if flowing and now - self._polled_at < _POLL_SECONDS:
-            sync.now = now  # An exchange was completed since the last turn, so nothing can be overdue.
+            links.now = now  # An exchange was completed since the last turn, so nothing can be overdue.
             return
         self._polled_at = now
         if free := self._claim_sockets():
@@ -197,7 +200,7 @@ class Worker:
                     sync.complete()
                 for key, data in received:
                     sync.receive(key, data)
-                if sync.outgoing or sync.redials:
+                if sync.links.outgoing or sync.links.redials:
                     self._flush(sync)
                 if sync.done:
                     return
@@ -211,7 +214,7 @@ class Worker:
                 mesh.held = not ready
                 # Right after a job, the neighbours' next messages are almost surely their updates.
                 sure = worked and not (ready or sync.ending) and ended + _UNINTERRUPTED_SECONDS < self.deadline
-                expected = sync.awaited if sure else ()
+                expected = sync.links.awaited if sure else ()
             if not ready:
                 received = (expected and mesh.receive_from(expected)) or mesh.receive(wait=True)
                 worked = False
@@ -228,13 +231,13 @@ class Worker:
 
     def _flush(self, sync: Synchroniser) -> None:
         if self._connected is not sync:
-            keys = {first: peer.key for first, peer in sync.neighbours.items()}
+            keys = {first: peer.key for first, peer in sync.links.neighbours.items()}
             self._mesh.connect(sync.plan.token, sync.plan.layout.agents.start, keys)
             self._connected = sync
         channels = self._mesh.channels
-        while sync.redials:
-            first = sync.redials.pop()
-            channels[first].dial(sync.neighbours[first].address)
-        for first, data in sync.outgoing:
+        while sync.links.redials:
+            first = sync.links.redials.pop()
+            channels[first].dial(sync.links.neighbours[first].address)
+        for first, data in sync.links.outgoing:
             channels[first].send(data)
-        sync.outgoing.clear()
+        sync.links.outgoing.clear()

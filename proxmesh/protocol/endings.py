@@ -31,9 +31,18 @@ def loss_seconds(settings: Settings) -> float:
     return max(settings.loss_timeout, _SHORTEST_LOSS_SECONDS)
 
 
+def stall_seconds(settings: Settings) -> float:
+    return max(settings.stall_timeout, 2 * _SHORTEST_LOSS_SECONDS)
+
+
 def ending(status: Status, message: str, agents: range = range(0), bad_input: bool = False) -> Outcome:
     """An outcome without values."""
     return Outcome(status, message, 0, agents, np.empty((len(agents), 0)), [], bad_input=bad_input)
+
+
+def by_own_rounds(outcome: Outcome) -> bool:
+    """Whether each node comes to this ending by itself, so that none should be interrupted with it."""
+    return outcome.solution is not None or outcome.status == Status.MAX_ROUNDS
 
 
 def out_of_time(agents: range, seconds: float) -> Outcome:

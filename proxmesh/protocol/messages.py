@@ -16,7 +16,7 @@ from proxmesh.wire.address import Address
 from proxmesh.wire.codec import Codec
 from proxmesh.wire.key_files import checked_key
 
-VERSION = 3
+VERSION = 4
 
 Seconds = Annotated[float, msgspec.Meta(ge=0, le=sys.float_info.max)]
 
@@ -74,6 +74,8 @@ class Heartbeat(NamedTuple):
     sequence: Count = 1
     idle: bool = False
     """That solve is over for the sender, whose program has not called for the next."""
+    stream: Count = 1
+    """The solve whose exchanges the sender has open, and which `epoch` and `sent` are of. 0 if it has none."""
 
     def validate(self) -> None:
         self.address.validate()
@@ -85,7 +87,10 @@ class Goodbye(NamedTuple):
     token: Count
     sender: Count
     outcome: Outcome
+    stream: Count = 1
     epoch: Count = 0
+    sent: Count | None = 0
+    """How many updates the sender had in the exchanges of that solve and epoch. None if it has only suspended them."""
 
     def validate(self) -> None:
         check_outcome(self.outcome)

@@ -16,11 +16,9 @@ from proxmesh.coordinator.planner import Planner
 from proxmesh.coordinator.registry import Registry
 from proxmesh.method.settings import Settings
 from proxmesh.node import lifecycle, link_probes, presence, worker
-from proxmesh.node.calls import Calls
 from proxmesh.node.sequence import Call
 from proxmesh.node.setup import Setup
 from proxmesh.node.store import CHANGING
-from proxmesh.node.uplink import Uplink
 from proxmesh.protocol.endings import ending
 from proxmesh.protocol.messages import decode, encode
 from proxmesh.topology.network import make_network
@@ -88,15 +86,9 @@ class Node(lifecycle.Node):
         self.alive, self.over, self.address, self.answer = True, False, address, None
         setup = Setup(agents, address, [], supervised=True, standing=deployment.standing)
         super().__init__(setup, None, None, partial(deployment.operators, agents))
-        self._address, self._client, self._opened, self._store._fingerprint = address, Client(self), True, CHANGING
-        self._uplink = Uplink(self._hello, self._status, deployment.now)
+        self._store._fingerprint, self._waker.node, self.client = CHANGING, self, Client(self)
         listener = SimpleNamespace(refused=0, authenticate=lambda: None, admit=lambda keys: None, node=self)
-        self._worker = worker.Worker(None, listener, None, self._waker)
-        self._presence = presence.Presence(self._worker, self._rebuild, self._waker)
-        self._probes = link_probes.LinkProbes(self._waker)
-        self._waker.node = self
-        parts = self._worker, self._presence, self._uplink, self._store, self._waker
-        self.calls = Calls(agents, *parts, self._report_solve)
+        self._assemble(address, self.client, worker.Worker(None, listener, None, self._waker))
         deployment.at(deployment.random.uniform(0, 0.3), self._worker.declare, deployment.operators(agents, ()))
         self._tick()
 
@@ -116,7 +108,8 @@ class Node(lifecycle.Node):
 
     def quit(self, outcome=None, final=False):
         self.over = True
-        self._uplink.finish(outcome or ending("stopped", "told to", self._setup.agents), 0.0, final)
+        self._end(outcome)
+        self._liaison.uplink.finish(outcome or ending("stopped", "told to", self._setup.agents), 0.0, final)
         self.turn()
         self.deployment.at(2.0, setattr, self, "alive", False)
 
@@ -124,16 +117,17 @@ class Node(lifecycle.Node):
         if not self.alive:
             return
         with self._worker.lock:
-            self._talk()
             if self.over:
+                self._liaison.talk()
                 return
-            self._manage()
-            self._converse()
-        if self._finished():
+            self._turn()
+        if self.leaving and not (self.sync and self.sync.ending):
+            self.quit()
+        elif self.leaving:
             self.deployment.results.append(outcome := self.sync.outcome(self.sync.ending))
             self.quit(outcome, final=True)
         elif self.deployment.standing and self.loaded and self.calls.idle and not self.answer:
-            self.answer = self.calls.submit(None, Call(joins=True), None, 0.0)
+            self.answer = self.calls.submit(None, Call(joins=True, rounds=self.deployment.rounds()), None, 0.0)
         elif self.answer and self.answer.done():
             self.deployment.results.append(self.answer.result())
             self.answer = SimpleNamespace(done=bool)
@@ -155,7 +149,7 @@ class Node(lifecycle.Node):
 
     def _compute(self, sync):
         sync.work()
-        assert not sync.bug, sync.bug
+        assert not sync.jobs.bug, sync.jobs.bug
         self._computing = False
         if sync is self.sync:
             sync.complete()
@@ -189,6 +183,7 @@ class Deployment:
         patch.setattr(presence, "BackgroundCall", self._in_background)
         patch.setattr(link_probes, "BackgroundCall", self._probe)
         self.hub = self._remembered = None
+        self.rounds = lambda: None
         self.start_hub()
 
     def operators(self, agents, absent):
@@ -246,7 +241,7 @@ class Deployment:
 
     def kill_hub(self):
         if self.hub:
-            self.hub, self._remembered = None, (self.hub.run, "", self.hub.attendance.open_plans)
+            self.hub, self._remembered = None, (self.hub.run, "", self.hub.dispatcher.attendance.open_plans)
 
     def to_node(self, sender, address, data):
         target = self._listening[address]
@@ -278,9 +273,9 @@ class Deployment:
             self.at(TICK, self._tick_hub, hub)
 
     def _hub_sends(self):
-        outgoing, self.hub.outgoing = self.hub.outgoing, []
-        self.lines += self.hub.lines
-        self.hub.lines.clear()
+        outgoing, self.hub.post.outgoing = self.hub.post.outgoing, []
+        self.lines += self.hub.post.lines
+        self.hub.post.lines.clear()
         for route, message in outgoing:
             if (node := self._routes[route]).alive:
                 self._carry(HUB, node.first, self._node_hears, node, route, encode(message))
@@ -288,8 +283,8 @@ class Deployment:
                 self.hub.disconnected(route)
 
     def _node_hears(self, node, route, data):
-        if node._client.route == route:
-            node._client.inbox.append(data)
+        if node.client.route == route:
+            node.client.inbox.append(data)
             node.turn()
 
     def _require_one_side(self):

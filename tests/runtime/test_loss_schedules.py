@@ -105,6 +105,7 @@ def test_a_standing_network_ends_with_all_that_have_returned(deployment, seed):
             == [("converged", last[0].sequence, absent)] * count
         )
 
+    world.rounds = lambda: 3 if seed % 2 and 3 < world.now < 16 else None
     world.run(16)
     answers(world)
     world.results.clear()
@@ -149,7 +150,7 @@ def test_a_given_path_without_its_middle_says_so_and_waits(deployment):
     world = deployment("path", (1,) * 3, **CONTINUE).start().run(1)
     world.kill(1)
     assert not world.run(10).results
-    assert "the given graph has no way to agent 2" in world.hub.obstacle
+    assert "the given graph has no way to agent 2" in world.hub.dispatcher.obstacle
     world.start(1).run(100, done=lambda: world.hub.done)
     assert [result.absent for result in answers(world)] == [()] * 3
 
@@ -177,7 +178,7 @@ def test_a_coordinator_that_changes_sides_does_not_start_the_other_side(deployme
         world.kill_hub()
         world.start_hub()
     assert world.run(30).nodes[0].absent == ()
-    assert "agents 2, 3 may still be solving" in world.hub.obstacle
+    assert "agents 2, 3 may still be solving" in world.hub.dispatcher.obstacle
     world.heal()
     assert world.run(45).nodes[2].absent == ()
 

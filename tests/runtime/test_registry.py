@@ -36,9 +36,9 @@ def hello(first, stop=None, incarnation=1, plan=None, bound=False, proofs=(), to
 def tell(hub, message, route=None, key=""):
     """The answers to the sender. A hello comes over a connection of its process's own."""
     route = route or str(message.incarnation).encode()
-    hub.outgoing.clear()
+    hub.post.outgoing.clear()
     hub.receive(route, key, message)
-    return [answer for where, answer in hub.outgoing if where == route]
+    return [answer for where, answer in hub.post.outgoing if where == route]
 
 
 def log(agent, number, rows=1):
@@ -55,7 +55,7 @@ def test_agents_go_to_a_new_process_only_if_the_holder_does_not_answer():
     hub = registry()
     planned(hub)
     assert tell(hub, hello(1, incarnation=2))[0].registered is False
-    (echo,) = [message for _, message in hub.outgoing if isinstance(message, Echo)]
+    (echo,) = [message for _, message in hub.post.outgoing if isinstance(message, Echo)]
     tell(hub, echo, b"1001")
     assert "id taken" in tell(hub, hello(1, incarnation=2))[0].reason
 
@@ -112,7 +112,7 @@ def test_an_agent_that_never_joins_stalls_the_start():
     assert not hub.ending
     hub.tick(21.0)
     assert (hub.ending.status, hub.ending.message) == ("stalled", "agents 1, 2 did not join within 21 s")
-    assert hub.outgoing[-1] == (b"1", Stop(hub.ending, "", False))
+    assert hub.post.outgoing[-1] == (b"1", Stop(hub.ending, "", False))
 
 
 def test_a_node_that_crashes_at_the_very_end_is_told_the_answer_if_it_comes_back_with_its_snapshot():
@@ -140,7 +140,7 @@ def test_a_new_process_waits_for_the_next_run_while_the_last_one_is_ending(statu
     (answer,) = tell(hub, hello(0, incarnation=2))
     assert (type(answer), answer.registered, hub.all_queued) == (Wait, False, False)
     hub.tick(2.0)
-    assert [route for route, message in hub.outgoing if isinstance(message, Stop)] == [b"1001"]
+    assert [route for route, message in hub.post.outgoing if isinstance(message, Stop)] == [b"1001"]
     assert hub.nodes[0].finished, "the report of the process before it stays"
     tell(hub, hello(1, incarnation=2))
     assert hub.all_queued
@@ -168,7 +168,7 @@ def test_hundreds_of_nodes_each_get_their_own_neighbours():
     hub = registry(600)
     for agent in range(600):
         tell(hub, hello(agent))
-    plans = {plan.layout.agents.start: plan for _, plan in hub.outgoing}
+    plans = {plan.layout.agents.start: plan for _, plan in hub.post.outgoing}
     assert len(plans) == 600
     assert [(contact.first, contact.address.port) for contact in plans[0].contacts] == [(1, 2), (599, 600)]
 
@@ -233,9 +233,9 @@ def test_cut_connections_and_a_restarted_coordinator_lose_no_log_that_was_not_ac
                 hub.receive(caller.route, "", decode(uplink.outgoing.pop(0)))
         hub.tick(now)
         for caller in callers:
-            caller.inbox += [message for route, message in hub.outgoing if route == caller.route]
+            caller.inbox += [message for route, message in hub.post.outgoing if route == caller.route]
         received += [(entry.agents.start, entry.rounds[0, 0]) for entry in hub.logs]
-        hub.outgoing.clear()
+        hub.post.outgoing.clear()
         hub.logs.clear()
     assert hub.done
     assert callers[0].plan.token == callers[1].plan.token

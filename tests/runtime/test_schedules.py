@@ -110,7 +110,7 @@ def test_a_dead_node_is_named_from_afar_and_then_everyone_stalls():
     world = endless(stall_timeout=20)
     world.crash(4)
     world.run(until=5)
-    assert [world.hosts[first].sync.stragglers for first in range(4)] == [[Straggler(range(4, 5), False)]] * 4
+    assert [world.hosts[first].sync.links.stragglers for first in range(4)] == [[Straggler(range(4, 5), False)]] * 4
     assert not last_words(world.run(until=19))
     words = last_words(world.run(until=22))
     assert len(words) == 4
@@ -121,7 +121,7 @@ def test_a_solve_longer_than_the_stall_timeout_is_no_stall():
     world = endless(stall_timeout=2, max_rounds=100)
     world.solving_seconds[4] = 50.0
     world.run(until=40)
-    assert world.hosts[0].sync.stragglers == [Straggler(range(4, 5), True)]
+    assert world.hosts[0].sync.links.stragglers == [Straggler(range(4, 5), True)]
     assert [status for status, _ in last_words(world.run())] == ["max_rounds"] * 5
 
 
@@ -140,7 +140,7 @@ def test_a_link_that_works_one_way_is_named_by_the_end_that_is_not_heard(caplog)
     sync = world.run(until=8).hosts[3].sync
     Notices(range(3, 4), muted=False).follow(world.now, sync)
     assert f"agent 4, which is alive but cannot be reached at {world.hosts[4].address}" in caplog.text
-    assert world.hosts[0].sync.stragglers == [Straggler(range(4, 5), False)]
+    assert world.hosts[0].sync.links.stragglers == [Straggler(range(4, 5), False)]
 
 
 def test_a_restart_without_a_disk_goes_on_from_the_neighbours_progress():
@@ -170,14 +170,14 @@ def test_messages_of_another_run_or_of_no_shape_are_counted_and_change_nothing()
     calm, world = endless(max_rounds=60).run(), endless(max_rounds=60)
     world.solving_seconds[1] = 1.0
     sync = world.run(until=0.5).hosts[0].sync
-    genuine = sync.neighbours[1]
-    good = Header(7, 1, genuine.incarnation, 0, sync.incarnation)
+    genuine = sync.links.neighbours[1]
+    good = Header(7, 1, genuine.incarnation, 0, sync.links.incarnation)
     foreign = [good._replace(token=8, epoch=5), good._replace(sender=3, epoch=5), good._replace(epoch=-1)]
     for key, header in [*(("", header) for header in (*foreign, good)), ("another key", good)]:
-        sync.receive(key, encode(Update(to_bytes(header), genuine.sent - 1, "no payload")))
+        sync.receive(key, encode(Update(to_bytes(header), sync.links.exchange, "no payload")))
     sync.receive("", b"\xc1")
     world.run()
-    assert (sync.dropped, sync.epoch) == (6, 0)
+    assert (sync.links.dropped, sync.links.epoch) == (6, 0)
     assert world.hosts[0].results[-1].z.tolist() == calm.hosts[0].results[-1].z.tolist()
 
 

@@ -19,7 +19,7 @@ SNAPSHOT = Snapshot("data", "", 7001, PLAN, 1.5, [], {"z": b"12345678"})
 @pytest.fixture
 def store(tmp_path):
     write_snapshot(tmp_path, pack_snapshot(SNAPSHOT))
-    with closing(NodeStore("", float)) as store:
+    with closing(NodeStore("")) as store:
         store.open(tmp_path, range(1), lambda: Fingerprint("data"))
         yield store
 
@@ -38,7 +38,7 @@ def test_no_cut_and_no_changed_byte_goes_unnoticed(store, tmp_path):
 
 def test_a_foreign_one_is_reported_and_a_newer_one_refused(store, tmp_path, caplog):
     def resumed(plan, agents=range(1), data="data"):
-        with closing(NodeStore("", float)) as other:
+        with closing(NodeStore("")) as other:
             other.open(tmp_path, agents, lambda: Fingerprint(data))
             return other.resume(plan, 0.0)
 
@@ -77,7 +77,7 @@ def test_a_large_state_is_written_less_often(store, size, seconds):
     world.operators = [Resolvent(lambda point, alpha: point, size)] * 2
     sync = world.start_all().run(until=0).hosts[0].sync
     world.run(until=0.4)
-    sync.now = seconds - 0.1
+    sync.links.now = seconds - 0.1
     assert store.checkpoint(sync) is None
-    sync.now = seconds
+    sync.links.now = seconds
     assert store.checkpoint(sync)

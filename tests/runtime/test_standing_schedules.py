@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from functools import partial
 
 import numpy as np
+import pytest
 
 import proxmesh as pm
 from proxmesh.node.sequence import Call, Sequencer
@@ -25,11 +26,12 @@ class Programs(World):
     """Each host runs a loop that draws new data for a call, or by the chance `keeps` does not. `calls` has them all,
     with their results."""
 
-    def __init__(self, *arguments, solves, pause, limit, keeps=0.0, **options):
+    def __init__(self, *arguments, solves, pause, limit, keeps=0.0, rounds=lambda *_: None, **options):
         super().__init__(*arguments, tolerance=2e-3, **options)
         self.solves, self.pause, self.limit, self.named = solves, pause, limit, options.get("named")
-        self.calls, self._pending = defaultdict(list), {}
-        self._keeps, self._data = keeps, {}
+        self.calls, self._pending, self.called_at, self.seconds = defaultdict(list), {}, {}, defaultdict(list)
+        self._keeps, self._data, self.rounds = keeps, {}, rounds
+        self.number = lambda first: 0
 
     def _synchroniser(self, plan, *arguments):
         first = plan.layout.agents.start
@@ -55,8 +57,10 @@ class Programs(World):
         kept = sync in self._data and self._keeps and self.random.random() < self._keeps
         targets, operators = self._data[sync] = self._data[sync] if kept else (targets, operators)
         self._pending[first] = targets = targets.copy()
-        sync.now = self.now
-        sync.call(Call(operators, changed=not kept))
+        sync.links.now = self.now
+        number, rounds = self.number(first), self.rounds(first, sync.sequence + 1)
+        self.called_at[first] = self.now
+        sync.call(Call(operators, changed=not kept, sequence=number, numbered=bool(number), rounds=rounds))
         if limit := self.limit(first, sync.sequence):
             self.at(limit, self._expire, first, sync, targets, limit)
         self._settle(first)
@@ -75,6 +79,7 @@ class Programs(World):
         sync = self.hosts[first].sync
         if sync and sync.result and first in self._pending:
             self.calls[first].append((self._pending.pop(first), sync.result))
+            self.seconds[first].append(self.now - self.called_at[first])
             if sync.sequence < self.solves:
                 self.at(self.pause(first, sync.sequence), self._call, first, sync)
 
@@ -92,7 +97,7 @@ class Programs(World):
         for first, calls in self.calls.items():
             for targets, outcome in calls:
                 by_solve[outcome.sequence][first] = targets, outcome
-                assert outcome.status in ("converged", "time_limit", "stopped"), outcome.message
+                assert outcome.status in ("converged", "time_limit", "stopped", "max_rounds"), outcome.message
                 assert np.abs(outcome.z.reshape(-1, 2) - targets).max() <= HALF_WIDTH
         answered = 0
         for solve in by_solve.values():
@@ -106,16 +111,20 @@ class Programs(World):
         return answered
 
 
-def scheduled(seed, keeps=0.0):
+def scheduled(seed, keeps=0.0, few=False):
     chance = random.Random(seed)
     graph, sizes = chance.choice(SHAPES)
     timed, calm_from = chance.random() < 0.6, 5
+    asked = [random.Random(seed + solve).choice([None, 1, 3, 3, 12]) for solve in range(calm_from)]
     world = Programs(
         graph,
         sizes,
         seed,
         solves=7,
         keeps=keeps,
+        rounds=lambda first, solve: (
+            (asked[solve] if chance.random() < 0.9 else 2) if few and solve < calm_from else None
+        ),
         pause=lambda first, solve: chance.choice([0, 0, 0.01, 0.3, 2.0]) if solve < calm_from else 0,
         limit=lambda first, solve: chance.choice([None, 0.02, 0.2, 1.0]) if timed and solve < calm_from else None,
         drop=chance.choice([0, 0, 0.02]),
@@ -123,7 +132,7 @@ def scheduled(seed, keeps=0.0):
         delay=chance.choice([0, 0.005]),
         named=chance.random() < 0.5,
     )
-    due, jobs = {chance.randrange(300) for _ in range(chance.choice([0, 0, 1, 2]))}, Counter()
+    due, jobs = {chance.randrange(100 if few else 300) for _ in range(chance.choice([0, 0, 1, 2]))}, Counter()
 
     def after_job(first):
         jobs.update("j")
@@ -151,6 +160,66 @@ def test_every_answer_is_for_one_call_of_each_agent():
         kinds.update(restarted=restarts > 0, cut_short=answered < 7, answered=answered)
     assert min(kinds["restarted"], kinds["cut_short"]) > 1
     assert kinds["answered"] > 40
+
+
+def test_solves_of_a_few_rounds_among_them_change_nothing_in_that():
+    kinds = Counter()
+    for seed in range(100, 120):
+        print("seed", seed)
+        world, _, restarts = scheduled(seed, few=True)
+        world.verify()
+        assert all(world.statuses(first)[-1] == (7, "converged") for first in world.hosts)
+        kinds.update([status for _, status in world.statuses(0)] + ["restarted"] * restarts)
+    assert min(kinds[kind] for kind in ("max_rounds", "time_limit", "restarted")) > 3
+
+
+def chain(named=True, limit=None, period=1.0, **options):
+    """Eight programs on a common clock, with 10 ms on each link and steps that take no time."""
+    pause = lambda *_: period - world.now % period  # noqa: E731
+    world = Programs("path", (1,) * 8, named=named, pause=pause, limit=limit or (lambda *_: None), **options)
+    world.latency, world.job_seconds = 0.01, 0.0
+    return world.start_all()
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_a_warm_solve_of_three_rounds_takes_four_link_delays(named):
+    world = chain(named, period=10, solves=6, rounds=lambda first, solve: 3 * (solve > 1)).run(until=70)
+    for first in world.hosts:
+        assert [(outcome.status, outcome.rounds) for _, outcome in world.calls[first][1:]] == [("max_rounds", 3)] * 5
+        assert world.seconds[first][1:] == pytest.approx([0.04] * 5)
+
+
+def test_an_agent_that_asks_for_more_rounds_than_its_neighbours_is_not_left_waiting():
+    asked = {0: 3, 7: None}
+    world = chain(period=10, solves=9, rounds=lambda first, solve: asked.get(first, 30) if solve > 1 else None)
+    world.run(until=100)
+    assert all(world.statuses(first)[1:] == [(solve, "max_rounds") for solve in range(2, 10)] for first in world.hosts)
+    assert max(max(seconds[1:]) for seconds in world.seconds.values()) < 0.4
+
+
+@pytest.mark.parametrize("named", [False, True])
+def test_an_opening_that_is_longer_than_the_time_limit_goes_on_in_the_next_solves(named):
+    """At the start, and after a restart."""
+    world = chain(named, lambda *_: 0.065, solves=40, rounds=lambda *_: 3)
+    world.at(15.5, world.restart, 2, 0.1)
+    world.run(until=42).verify()
+    for first, calls in world.calls.items():
+        outcomes = {outcome.sequence: outcome for _, outcome in calls}
+        assert (outcomes[2].rounds, outcomes[2].lagging) == (0, True)
+        assert {(outcomes[solve].status, outcomes[solve].rounds) for solve in (14, 15, 39, 40)} == {("max_rounds", 3)}
+        assert max(world.seconds[first]) < 0.07
+
+
+def test_numbered_calls_pair_by_their_numbers_at_once():
+    def until_the_tick(first, solve):
+        return 1 - world.now % 1 + 2 * (first == 0 and solve == 1010)
+
+    world = Programs(solves=1060, pause=until_the_tick, limit=lambda *_: 0.5)
+    world.number = lambda first: 1000 + 10 * round(world.now)
+    world.start_all().run(until=20)
+    assert world.statuses(0) == [(solve, "converged") for solve in (1010, 1040, 1050, 1060)]
+    assert world.statuses(2) == sorted([*world.statuses(0), (1020, "time_limit"), (1030, "time_limit")])
+    assert world.verify() == 4
 
 
 def test_the_last_answer_is_returned_only_if_no_agent_has_new_data():

@@ -71,7 +71,7 @@ class World:
             self._answer = (pulls[:, 0] + before(pulls[:, 1])) / (weights[:, 0] + before(weights[:, 0]))
         self._ports = itertools.count(1)
         self.hosts = {layout.agents.start: Host(layout, self._new_address()) for layout in layouts(graph, sizes, named)}
-        self.now = 0.0
+        self.now, self.latency, self.job_seconds = 0.0, 1e-4, 0.002
         self.cut = set()
         self.solving_seconds = {}
         self.on_job = self.on_keep = lambda first: None
@@ -146,8 +146,8 @@ class World:
             self.on_job(first)
         if host.sync is sync:
             sync.complete()
-            if sync.bug:
-                raise sync.bug
+            if sync.jobs.bug:
+                raise sync.jobs.bug
             if self.random.random() < 0.05:
                 host.saved = sync.block.state()
             self._settle(first)
@@ -155,19 +155,25 @@ class World:
     def _settle(self, first):
         host = self.hosts[first]
         sync, chance = host.sync, self.random.random
-        for peer, message in sync.outgoing:
+        for peer, message in sync.links.outgoing:
             if chance() >= self.drop and (first, peer) not in self.cut:
                 for _ in range(1 + (chance() < self.duplicate)):
                     late = self.delay * (30 if chance() < 0.03 else 1)
-                    self.at(1e-4 + late * chance(), self._deliver, peer, sync.neighbours[peer].address, message)
-        sync.outgoing.clear()
-        sync.redials.clear()
+                    self.at(
+                        self.latency + late * chance(),
+                        self._deliver,
+                        peer,
+                        sync.links.neighbours[peer].address,
+                        message,
+                    )
+        sync.links.outgoing.clear()
+        sync.links.redials.clear()
         if sync.done and not sync.working:
             verdict = ending("stalled", "no next run came") if sync.foreign_ending else sync.ending
             host.results.append(sync.outcome(verdict))
             host.sync, host.left = None, True
         elif sync.take():
-            self.at(self.solving_seconds.pop(first, 0.002 * chance()), self._finish_job, first, sync)
+            self.at(self.solving_seconds.pop(first, self.job_seconds * chance()), self._finish_job, first, sync)
 
 
 def _pull(weight, target, point, alpha):

@@ -77,6 +77,7 @@ class Memory:
                 saved = epoch.retuner.after_tuned_solve(saved, shift)
             else:
                 saved = epoch.retuner.after_short_solve(saved, epoch.first, shift, self.lag.lagging)
+        saved = saved._replace(carried_over=True) if self._saved is None else saved  # Even with no round behind it.
         saved = saved.handed_on(sequence, shift)
         if epoch and epoch.retuner:
             saved = epoch.retuner.advised(saved, self.lag.lagging)
