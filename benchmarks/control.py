@@ -6,6 +6,7 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from itertools import product
 from pathlib import Path
 from statistics import median
 
@@ -24,56 +25,55 @@ _TOLERANCE = 1e-3
 _EXCESS = 0.005
 """How much more than the central controller a closed loop may cost."""
 _DELAY = 0.01
-_LOOSER = 1e-1, 3e-2, 1e-2, 3e-3, _TOLERANCE
+_WAYS = {3: "at `rounds=3`", None: "with a verdict"}
 _PEER_SOLVERS = "osqp", "qpoases", "fatrop", "ipopt"
 _PEER_PENALTIES = 3, 10, 1, 30
 _PEER_ITERATIONS = 1, 2, 3, 4, 6, 8, 11, 15, 20, 30, 45, 70
 
-Step = Callable[[np.ndarray, int], tuple[np.ndarray, int]]
-"""From the states and a shift, to the forces and the rounds that they took."""
+Step = Callable[[np.ndarray, int | None], tuple[str, int, np.ndarray]]
+"""From the states and the `rounds` to ask for, to the status, the rounds that were taken, and the forces."""
 
 
 def in_one_process(bench: Bench) -> Iterator[Row]:
     """A control step of a chain of masses in `pm.Solver`, against CVXPY with Clarabel."""
-    masses, steps = bench.size((8, 40), (3, 3))
+    masses, steps = bench.size((8, 120), (3, 3))
+    for few, way in _WAYS.items():
 
-    def trial() -> Figures:
-        central, (ours, rounds) = _central(masses, steps), _closed_loop(_solver(masses, _TOLERANCE), masses, steps)
-        times = {"ours": median(ours.seconds), "central": median(central.seconds)}
-        return times | {"rounds": rounds, "excess": _excess(ours, central)}
+        def trial(few: int | None = few) -> Figures:
+            central, (ours, rounds) = _central(masses, steps), _closed_loop(_solver(masses), masses, steps, few)
+            times = {"ours": median(ours.seconds), "central": median(central.seconds)}
+            return times | {"rounds": rounds, "excess": _excess(ours, central)}
 
-    got = bench.medians(trial)
-    yield Row(
-        f"A control step of {masses} masses in one process",
-        f"{_ms(got['ours'])}, {got['rounds']:.0f} rounds, closed-loop cost {got['excess']:+.3%}",
-        f"CVXPY with Clarabel: {_ms(got['central'])}",
-        got["ours"] / got["central"],
-    )
+        got = bench.medians(trial)
+        yield Row(
+            f"A control step of {masses} masses in one process, {way}",
+            f"{_ms(got['ours'])}, {got['rounds']:.0f} rounds, closed-loop cost {got['excess']:+.3%}",
+            f"CVXPY with Clarabel: {_ms(got['central'])}",
+            got["ours"] / got["central"],
+        )
 
 
 def on_processes(bench: Bench) -> Iterator[Row]:
     """The same loop with a process for each mass and keys, on loopback and over delayed links."""
-    masses, steps, repeats = bench.size((8, 200, 21), (3, 3, 1))
+    masses, steps = bench.size((8, 200), (3, 3))
     central = _central(masses, steps + 1)
-    for delay in (0.0, _DELAY):
+    for delay, (few, way) in product((0.0, _DELAY), _WAYS.items()):
         with _network(bench, masses, delay) as step:
-            ours, rounds = _closed_loop(step, masses, steps + 1)
-            still = np.ones((masses, 2))
-            step(still, 0)
-            again = drive(lambda _, step=step, still=still: step(still, 0)[0], masses, repeats)
+            ours, rounds = _closed_loop(step, masses, steps + 1, few)
         where = f"with {1000 * delay:g} ms on each link" if delay else "on loopback"
         taken = ours.seconds[1:]  # The first step waits for the processes to start.
         yield Row(
-            f"A control step on {masses} processes with keys, {where}",
+            f"A control step on {masses} processes with keys, {where}, {way}",
             f"median {_ms(median(taken))}, 99th percentile {_ms(np.percentile(taken, 99))}, {rounds:.0f} rounds, "
             f"closed-loop cost {_excess(ours, central):+.3%}",
-            f"with unchanged data: {_ms(median(again.seconds))}",
+            f"a link's delay: {_ms(delay)}" if delay else "",
+            median(taken) / delay if delay else None,
         )
 
 
 def beside_agentlib(bench: Bench) -> Iterator[Row]:
-    """The same loop against the ADMM of AgentLib-MPC, each as quick as it can be at the same closed-loop cost."""
-    masses, steps = bench.size((8, 40), (3, 4))
+    """The same loop against the ADMM of AgentLib-MPC, which is as quick as it can be at the same closed-loop cost."""
+    masses, steps = bench.size((8, 120), (3, 4))
     central = _central(masses, steps)
 
     def theirs(solver: str, penalty: float, iterations: int, steps: int = steps) -> Trajectory:
@@ -82,9 +82,6 @@ def beside_agentlib(bench: Bench) -> Iterator[Row]:
         )
         return Trajectory(printed["cost"], printed["seconds"])
 
-    def ours(tolerance: float) -> Trajectory:
-        return _closed_loop(_solver(masses, tolerance), masses, steps)[0]
-
     def good(trajectory: Trajectory) -> bool:
         return trajectory.cost <= (1 + _EXCESS) * central.cost
 
@@ -92,25 +89,22 @@ def beside_agentlib(bench: Bench) -> Iterator[Row]:
     solver = min(solvers, key=lambda solver: median(theirs(solver, penalties[0], 5, steps=4).seconds))
     choices = ((solver, penalty, iterations) for iterations in _PEER_ITERATIONS for penalty in penalties)
     tuned = next((choice for choice in choices if good(theirs(*choice))), None)
-    loosest = next((tolerance for tolerance in _LOOSER if good(ours(tolerance))), None)
-    if tuned is None or loosest is None:
-        raise BenchError(
-            f"{'proxmesh' if tuned else 'AgentLib-MPC'} came no nearer than {_EXCESS:.1%} to the central cost"
-        )
-    tolerances = dict.fromkeys((loosest, _TOLERANCE))
+    if tuned is None:
+        raise BenchError(f"AgentLib-MPC came no nearer than {_EXCESS:.1%} to the central cost")
 
     def trial() -> Figures:
-        runs = {"theirs": theirs(*tuned)} | {str(tolerance): ours(tolerance) for tolerance in tolerances}
+        runs = {way: _closed_loop(_solver(masses), masses, steps, few)[0] for few, way in _WAYS.items()}
+        runs["theirs"] = theirs(*tuned)
         times = {key: median(run.seconds) for key, run in runs.items()}
         return times | {f"{key} excess": _excess(run, central) for key, run in runs.items()}
 
     got = bench.medians(trial)
-    for tolerance in tolerances:
+    for way in _WAYS.values():
         yield Row(
-            f"A control step of {masses} masses in one process, tolerance {tolerance:g}, and AgentLib-MPC's ADMM",
-            f"{_ms(got[str(tolerance)])}, closed-loop cost {got[f'{tolerance} excess']:+.3%}",
+            f"A control step of {masses} masses in one process, {way}, and AgentLib-MPC's ADMM",
+            f"{_ms(got[way])}, closed-loop cost {got[f'{way} excess']:+.3%}",
             f"{solver}, penalty {tuned[1]}, {tuned[2]} iterations: {_ms(got['theirs'])}, {got['theirs excess']:+.3%}",
-            got["theirs"] / got[str(tolerance)],
+            got["theirs"] / got[way],
         )
 
 
@@ -148,32 +142,29 @@ def _central(masses: int, steps: int) -> Trajectory:
     return drive(controller, masses, steps)
 
 
-def _closed_loop(step: Step, masses: int, steps: int) -> tuple[Trajectory, float]:
-    """With the median of the rounds."""
-    rounds = []
+def _closed_loop(step: Step, masses: int, steps: int, few: int | None) -> tuple[Trajectory, float]:
+    """With the median of the rounds. The first step goes to the tolerance, and the others take a `few`."""
+    rounds: list[int] = []
 
     def controller(states: np.ndarray) -> np.ndarray:
-        forces, taken = step(states, 1)
+        asked = few if rounds else None
+        status, taken, forces = step(states, asked)
+        if status != ("max_rounds" if asked else "converged"):
+            raise BenchError(f"a control step ended as {status}")
         rounds.append(taken)
         return forces
 
     return drive(controller, masses, steps), median(rounds)
 
 
-def _require_converged(status: str) -> None:
-    if status != "converged":
-        raise BenchError(f"a control step ended as {status}")
-
-
-def _solver(masses: int, tolerance: float) -> Step:
+def _solver(masses: int) -> Step:
     plans = [MassPlan.alone(number, masses) for number in range(masses)]
-    solver = pm.Solver([plan.operator() for plan in plans], tolerance=tolerance)
+    solver = pm.Solver([plan.operator() for plan in plans], tolerance=_TOLERANCE)
 
-    def step(states: np.ndarray, shift: int) -> tuple[np.ndarray, int]:
+    def step(states: np.ndarray, rounds: int | None) -> tuple[str, int, np.ndarray]:
         _measure(plans, states)
-        result = solver.solve(shift=shift)
-        _require_converged(result.status)
-        return _forces(plans), result.rounds
+        result = solver.solve(shift=1, rounds=rounds)
+        return result.status, result.rounds, _forces(plans)
 
     return step
 
@@ -198,12 +189,11 @@ def _network(bench: Bench, masses: int, delay: float) -> Iterator[Step]:
             nodes.append(stack.enter_context(subprocess.Popen(command, cwd=Path(__file__).parents[1], **pipes)))
             stack.callback(nodes[-1].terminate)
 
-        def step(states: np.ndarray, shift: int) -> tuple[np.ndarray, int]:
+        def step(states: np.ndarray, rounds: int | None) -> tuple[str, int, np.ndarray]:
             for node, state in zip(nodes, states.tolist(), strict=True):
-                node.stdin.write(json.dumps([state, shift]) + "\n")
-            answers = [json.loads(node.stdout.readline() or '["a crash"]') for node in nodes]
-            for answer in answers:
-                _require_converged(answer[0])
-            return np.array([force for *_, force in answers]), answers[0][1]
+                node.stdin.write(json.dumps([state, rounds]) + "\n")
+            answers = [json.loads(node.stdout.readline() or '["a crash", 0, 0]') for node in nodes]
+            statuses, taken, forces = zip(*answers, strict=True)
+            return " and ".join(sorted(set(statuses))), max(taken), np.array(forces)
 
         yield step

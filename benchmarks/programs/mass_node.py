@@ -47,9 +47,9 @@ async def serve(agent: str, masses: str, coordinator: str, keys: str, bind: str,
     places = {"coordinator": coordinator, "keys": keys, "bind": bind, "advertise": advertise}
     async with pm.connect(plan.operator(), id=int(agent), **places) as node:
         async for line in lines:
-            state, shift = json.loads(line)
+            state, rounds = json.loads(line)
             plan.measured.value = np.array(state)
-            result = await node.solve(shift=shift)
+            result = await node.solve(shift=1, rounds=rounds)
             print(json.dumps([result.status, result.rounds, plan.force.value[0]]), flush=True)
 
 

@@ -86,6 +86,12 @@ class LogWriter:
             names = coordinate_names(self.names, self._width - 2)
             self.values.append(values, ["round", "agent", *names], ["%d", "%d"] + ["%r"] * len(names))
 
+    def tables(self, final_round: int) -> tuple[LogTable, LogTable]:
+        """The history and the values of a solve that is over."""
+        if self.history.path is None:
+            self.flush(final_round)
+        return self.history, self.values
+
     def curves(self) -> dict[str, Array]:
         """The history's curves, with the rounds that are not stored yet."""
         return self.history_curves.followed_by(self._merger.pending())

@@ -6,6 +6,7 @@ import os
 import time
 import weakref
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, cast
 
@@ -125,12 +126,12 @@ class Recorder:
 
     def store(self, result: Result) -> Result:
         """Store the rest of a solve, and give the result back with its history."""
-        self.result = result = replace(result, _history=self._log_writer.history, _values=self._log_writer.values)
+        self.result = result = replace(result, _logs=partial(self._log_writer.tables, result.rounds))
         if result.status in (Status.CONVERGED, Status.INACCURATE, Status.MAX_ROUNDS, Status.TIME_LIMIT):
             self.answer = result
         self._describe_at = float("inf")  # The last run.json is stored with the result.
-        log_error = self._flush()
-        if self._out is not None:
+        if self._out is not None:  # Otherwise the logs wait until they are read, as most of a control loop's never are.
+            log_error = self._flush()
             result.try_save(self._out, self._description())
             result.save_error = result.save_error or log_error
             if result.folder is not None:
@@ -155,7 +156,7 @@ class Recorder:
     def view(self, coordinate: int | None = None) -> RunView:
         """The run so far as data for JSON, of bounded size, with the agents' values of one coordinate of z."""
         if self._out is None:  # Such logs wait for a viewer, so that a short solve does not pay for them.
-            self._flush_at = 0.0
+            self._flush()
         self.tick()
         result, curves, missing = self.result, self._log_writer.curves(), self.roster.missing()
         return {

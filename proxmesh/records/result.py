@@ -1,7 +1,7 @@
 """How a run ended. Every node imports this, so it needs nothing heavier than NumPy."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate, zip_longest
@@ -23,6 +23,10 @@ from proxmesh.records.charts import Display, join_exhibits
 from proxmesh.records.log_table import HISTORY_COLUMNS, LogTable
 from proxmesh.records.solution import Agent, join
 from proxmesh.records.text import csv_text, json_numbers, name_agents, number
+
+
+def _no_logs() -> tuple[LogTable, LogTable]:
+    return LogTable(), LogTable()
 
 
 @dataclass(eq=False, repr=False)
@@ -60,8 +64,8 @@ class Result:
     """What the model shows of the answer, as in charts.json. It is as private as the decisions."""
     absent: list[int] = field(default_factory=list)
     """The agents that the answer leaves out, under `on_loss = "continue"`."""
-    _history: LogTable = field(default_factory=LogTable)
-    _values: LogTable = field(default_factory=LogTable)
+    _logs: Callable[[], tuple[LogTable, LogTable]] = field(default=_no_logs)
+    """Gives the history and the values."""
     lagging: bool = False
     """The solves that are cut short are falling behind the data, and need more rounds."""
 
@@ -78,9 +82,11 @@ class Result:
             key=lambda outcome: (outcome.bad_input, outcome.solution is not None),
         )
         joined, tables = join(ordered, telling), {name for outcome in ordered for name in outcome.tables}
+        message = explain(telling) if status == telling.status else "the agents did not confirm convergence together"
+        lagging = any(outcome.lagging for outcome in ordered)
         return cls(
             status=str(status),
-            message=explain(telling) if status == telling.status else "the agents did not confirm convergence together",
+            message=message + "; the solves are falling behind the data, so give them more rounds or time" * lagging,
             rounds=int(max(outcome.rounds for outcome in ordered)),
             seconds=seconds,
             objective=json_numbers(telling.objective),
@@ -99,7 +105,7 @@ class Result:
             display=join_exhibits(ordered),
             sequence=telling.sequence,
             absent=list(telling.absent),
-            lagging=any(outcome.lagging for outcome in ordered),
+            lagging=lagging,
         )
 
     def __getitem__(self, name: str) -> Any:
@@ -128,13 +134,13 @@ class Result:
     @cached_property
     def history(self) -> dict[str, NDArray[Any]]:
         """The columns of history.csv, with a row for each round. `pandas.DataFrame` takes it as it is."""
-        columns = dict(zip(HISTORY_COLUMNS, self._history.rows(len(HISTORY_COLUMNS)).T, strict=True))
+        columns = dict(zip(HISTORY_COLUMNS, self._logs()[0].rows(len(HISTORY_COLUMNS)).T, strict=True))
         return {**columns, "round": columns["round"].astype(np.int64), "gap": columns["gap"].astype(np.int64)}
 
     @cached_property
     def values(self) -> Array:
         """The logged iterates as rows (round, agent, z...), in that order: a sample, or all of them under `trace`."""
-        rows = self._values.rows(2)
+        rows = self._logs()[1].rows(2)
         return rows[np.lexsort((rows[:, 1], rows[:, 0]))]
 
     def to_json(self) -> str:

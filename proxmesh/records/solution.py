@@ -1,6 +1,7 @@
 """Joins the blocks' outcomes into one solution, by position or by name."""
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import NamedTuple, get_args, get_type_hints
 
 import numpy as np
@@ -64,8 +65,10 @@ def _by_name(outcomes: Sequence[Outcome]) -> Solution:
                 copies.setdefault(one.name, []).append(outcome.z[0, at : (at := at + one.size)])
             agents.append(Agent(agent, outcome.z[0, start:at]))
         if together and outcome.solution is not None:
-            parts = np.split(outcome.solution, np.cumsum([one.size for one in declarations], dtype=int))
-            means |= {one.name: part for one, part in zip(declarations, parts, strict=False)}
+            ends = pairwise(accumulate((one.size for one in declarations), initial=0))
+            means |= {
+                one.name: outcome.solution[start:end] for one, (start, end) in zip(declarations, ends, strict=True)
+            }
     if any(outcome.outputs is not None for outcome in outcomes):
         outputs = sorted({output for outcome in outcomes for output in outcome.outputs or ()})
         listed = {output.name: output.value for output in outputs}

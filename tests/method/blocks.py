@@ -6,6 +6,7 @@ import numpy as np
 from proxmesh.method.block import Block
 from proxmesh.method.settings import Settings
 from proxmesh.protocol.messages import Update, decode, encode
+from proxmesh.topology.network import make_network
 
 
 def carried(payload):
@@ -25,11 +26,29 @@ class Blocks:
         saved = msgpack.unpackb(msgpack.packb(saved))
         return Block(layout, [self.operators[agent] for agent in layout.agents], self.settings, saved)
 
+    def again(self, renamed=None, **request):
+        """The next solve, with the present parameters and `operators`, or with others that have other names."""
+        self.operators = renamed or self.operators
+        if renamed:
+            network = make_network(None, len(renamed), declarations=[each.declarations for each in renamed])
+            self.layouts = network.layouts([layout.agents for layout in self.layouts])
+        for layout, block in zip(self.layouts, self.blocks, strict=True):
+            operators = [self.operators[agent] for agent in layout.agents]
+            for operator in operators:
+                operator.read_parameters()
+            block.next_solve(operators, **request)
+            if renamed:
+                block.replan(layout, operators)
+        self.begin()
+        return self.run()
+
     def begin(self):
+        self.exchanges = 0
         for block in self.blocks:
             block.begin()
 
     def exchange(self):
+        self.exchanges += 1
         pairs = list(zip(self.layouts, self.blocks, strict=True))
         sent = {layout.agents.start: block.outbox for layout, block in pairs}
         for layout, block in pairs:

@@ -103,10 +103,10 @@ class Checks:
         self._log.note_check(back.row)
         return back
 
-    def audit(self, number: int, steps: Steps, hopeful: bool = False) -> Exchanges[Audit]:
-        """`hopeful` says that the steps may well meet the criteria."""
+    def audit(self, number: int, steps: Steps, hopeful: bool = False, judged: bool = True) -> Exchanges[Audit]:
+        """`hopeful` says that the steps may well meet the criteria. Unless they are `judged`, it is only a measure."""
         sums, agents, curvature = self._sums, self._agents, None
-        if self._shares_curvature:
+        if self._shares_curvature and judged:
             curvature = sums.by_coordinate(agents.least_curvature()[None], shared=1)
         total: NetworkSum[Statistics, Statistics] = NetworkSum(sums, Statistics, lambda total: total, Statistics.merge)
         costs, rows = self._measure(steps, total, shared=None if self._tolerance else 1)

@@ -69,7 +69,7 @@ class Termination:
         """End at once, with no verdict on the iterates. A block that is alone measures how far off they are."""
         if not self._alone:
             return Verdict(status, message).unmeasured(self._log.latest_check)
-        return self._measured(Verdict(status, message), (yield from self._checks.audit(number, steps)))
+        return self._measured(Verdict(status, message), (yield from self._checks.audit(number, steps, judged=False)))
 
     def _judge(self, number: int, now: Audit, suspicion: Suspicion) -> Exchanges[Finding]:
         sums, totals = now.probes.statistics, now.probes.totals

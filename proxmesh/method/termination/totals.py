@@ -82,8 +82,15 @@ class Totals:
         return self.sides[1]
 
     def largest_in_array(self, sizes: Array) -> Array:
-        starts = np.flatnonzero(first := np.diff(self.arrays, prepend=-1) > 0)
-        return sizes if len(starts) == len(sizes) else np.maximum.reduceat(sizes, starts)[first.cumsum() - 1]
+        starts, numbers = self._array_starts
+        return sizes if len(starts) == len(sizes) else np.maximum.reduceat(sizes, starts)[numbers]
+
+    @cached_property
+    def _array_starts(self) -> tuple[Indices, Indices]:
+        """Where each array begins, and which of them each coordinate is in."""
+        first = np.ones(len(self.arrays), bool)
+        first[1:] = self.arrays[1:] > self.arrays[:-1]
+        return first.nonzero()[0], first.cumsum() - 1
 
 
 class Tally:

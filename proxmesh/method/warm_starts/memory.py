@@ -71,7 +71,7 @@ class Memory:
     def next_solve(self, status: Status, spoilt: bool, changed: bool, shift: int, sequence: int) -> None:
         """`status` is how the last solve ended, and `spoilt` says that its state is of no use."""
         saved, start, epoch = self.checkpoint(), self.start, self.epoch
-        doubtful = self._windup.seen(saved, status == Status.CONVERGED)
+        doubtful = self._windup.seen(saved, settled=not self.lag.lagging)
         if epoch and epoch.retuner and self._saved is None:
             if status == Status.CONVERGED or epoch.tuner.adapted:
                 saved = epoch.retuner.after_tuned_solve(saved, shift)

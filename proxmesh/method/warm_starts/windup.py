@@ -15,10 +15,10 @@ class Windup:
         self._last = np.zeros(3)
         """After the solve before: the largest number in the state, and the penalty's extremes."""
         self._rounds = 0
-        """Since the last answer."""
+        """Since the last solve that converged or kept up with its data."""
 
-    def seen(self, saved: Checkpoint, converged: bool) -> bool:
-        """Whether the state after a solve has outgrown that of the last answer, or of a long enough start."""
+    def seen(self, saved: Checkpoint, settled: bool) -> bool:
+        """Whether the state after a solve has outgrown that of the last `settled` one, or of a long enough start."""
         if saved.z is None or saved.duals is None:
             return False
         sizes = np.array([np.abs(part).max(initial=0.0) for part in (saved.z, saved.duals)])
@@ -29,6 +29,6 @@ class Windup:
         self._rounds += saved.completed
         if ((self._last > WILD * last) & (last > 0)).any():
             return True
-        if converged or (self._usual is None and self._rounds >= SETTLED_ROUNDS):
+        if settled or (self._usual is None and self._rounds >= SETTLED_ROUNDS):
             self._usual, self._rounds = sizes, 0
         return self._usual is not None and self._rounds >= SETTLED_ROUNDS and bool((sizes > WINDUP * self._usual).any())
