@@ -1,7 +1,7 @@
 """Stands in for a charging site's bookings, meter and tariff: each step, it rewrites the files for the next 24 hours.
 
-The data is synthetic. Its vehicles charge evenly over their stay, whatever was planned, and the limit always leaves
-room for that, so every step has a plan.
+The data is synthetic. Its vehicles charge evenly over their stay, whatever was planned. When the grid asks for
+less, the limit may leave some of them short.
 """
 
 import argparse
@@ -23,7 +23,6 @@ FEEDER_KW = 105
 BUILDINGS_KW_PER_CENT = 1.5
 """The buildings on the feeder draw most when power is dear."""
 CURTAILED_SHARE, CURTAILMENT_CHANCE, NOTICE_HOURS = 0.6, 0.2, 8
-MARGIN = 1.1
 
 
 class Vehicle(NamedTuple):
@@ -47,22 +46,21 @@ def vehicles(car_park: int, now: int) -> list[Vehicle]:
     return [each for each in found if now < each.depart <= now + HOURS]
 
 
-def slot(hour: int, now: int, even_kw: float) -> tuple[str, float, int]:
+def slot(hour: int, now: int) -> tuple[str, float, int]:
     """Forecasts of the price move until their hour comes, and the grid sometimes asks for two hours of less."""
     cents = TARIFF[hour % 24]
     price = cents * random.Random(hour).uniform(0.85, 1.15) + random.Random(f"{hour} {now}").gauss(0, 0.4)
     limit = FEEDER_KW - BUILDINGS_KW_PER_CENT * cents
     if hour - now < NOTICE_HOURS and random.Random(f"grid {hour // 2}").random() < CURTAILMENT_CHANCE:
         limit *= CURTAILED_SHARE
-    return f"{hour % 24:02}:00", round(price / 100, 4), round(max(limit, MARGIN * even_kw + 1))
+    return f"{hour % 24:02}:00", round(price / 100, 4), round(limit)
 
 
 def write_step(folder: Path, now: int) -> None:
     parks = [vehicles(car_park, now) for car_park in range(CAR_PARKS)]
     tables: dict[str, list[tuple[object, ...]]] = {"feeder/slots.csv": [("start", "price", "limit_kw")]}
     for hour in range(now, now + HOURS):
-        even_kw = sum(each.mean_kw for park in parks for each in park if each.arrive <= hour < each.depart)
-        tables["feeder/slots.csv"].append(slot(hour, now, even_kw))
+        tables["feeder/slots.csv"].append(slot(hour, now))
     for car_park, park in enumerate(parks):
         rows = tables[f"agent-{car_park}/vehicles.csv"] = [("name", "energy_kwh", "max_kw", "arrive", "depart")]
         for each in park:

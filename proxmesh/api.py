@@ -12,6 +12,7 @@ import numpy as np
 
 from proxmesh.errors import InputError
 from proxmesh.files.wording import listing
+from proxmesh.method.safety.coverage import uncovered
 from proxmesh.method.settings import Request, Settings
 from proxmesh.operators.base import Operator
 from proxmesh.operators.penalty import Array
@@ -163,7 +164,7 @@ def _warn_of_outdated_parameters(operators: Sequence[Operator]) -> None:
 def _network(operators: Sequence[Operator], topology: tuple[Any, int, Any, Any], settings: Settings) -> Network:
     graph, seed, weights, mixing = topology
     network = make_network(graph, len(operators), seed, weights, mixing, [one.declarations for one in operators])
-    for warning in (*settings.warnings(), *network.warnings):
+    for warning in (*settings.warnings(), *network.warnings, *uncovered(operators, settings)):
         warnings.warn(warning, stacklevel=3)
     return network
 

@@ -23,7 +23,7 @@ class ChargingProgram(CoupledProgram):
 
     @classmethod
     def of(cls, operators: Sequence[Operator]) -> "ChargingProgram | None":
-        stations = [operator for operator in operators if type(operator) is ChargingStation]
+        stations = [operator for operator in operators if type(operator) is ChargingStation and not operator.shortfall]
         return cls(stations) if len(stations) == len(operators) else None
 
     def costs(self, x: Array) -> Array:

@@ -14,6 +14,7 @@ from proxmesh.files.wording import listing
 from proxmesh.method.faults import AgentFault, blaming
 from proxmesh.method.opening.agreement import require_agreement
 from proxmesh.method.opening.space import by_position, introduce
+from proxmesh.method.safety.coverage import uncovered
 from proxmesh.method.settings import Settings
 from proxmesh.node.setup import parse_agents
 from proxmesh.operators.base import Operator
@@ -57,7 +58,8 @@ def command(source: str, hosted: str | None, network_only: bool, solver: dict[st
             except AgentFault as fault:
                 raise InputError(str(fault)) from None
     changed = [f"{key} = {value}" for key, value in vars(problem.settings).items() if value != getattr(Settings, key)]
-    for warning in (*problem.settings.warnings(), *(network.warnings if network else ())):
+    not_kept = uncovered(operators, problem.settings, everyone=bool(operators) and (hosted is None or not named))
+    for warning in (*problem.settings.warnings(), *(network.warnings if network else ()), *not_kept):
         click.echo(f"warning: {warning}", err=True)
     for heading, text in [*lines, ("solver", ", ".join(changed) or "defaults")]:
         click.echo(f"{heading:<9} " + "".join(sign if sign.isprintable() else "?" for sign in text))

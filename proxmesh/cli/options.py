@@ -22,6 +22,7 @@ _SOLVER = [
     click.option("--max-rounds", metavar="COUNT", help="Give up after this many rounds."),
     click.option("--rounds", metavar="COUNT", help="Take this many rounds in each solve, with no stopping test."),
     click.option("--time-limit", metavar="SECONDS", help="End a solve after this long, with what it has."),
+    click.option("--safe/--no-safe", default=None, help="Keep every plan within the coupled inequalities."),
     click.option("--pace", metavar="SECONDS", help="Least time per round, for demos."),
     click.option("--stall-timeout", metavar="SECONDS", help="How long to wait for a silent neighbour."),
     click.option("--on-loss", metavar="|".join(ON_LOSS), help="Wait for a missing agent, or go on without it."),

@@ -8,6 +8,7 @@ from typing import Any
 import click
 
 from proxmesh.cli.options import output_options, print_result, solver_options
+from proxmesh.method.safety.coverage import uncovered
 from proxmesh.problem import load_problem
 from proxmesh.records.progress import Progress
 from proxmesh.records.recorder import Recorder
@@ -27,7 +28,7 @@ def command(source: str, solver: dict[str, Any], out: Path | None, as_json: bool
         network = problem.network([operator.declarations for operator in operators])
         recorder = Recorder(out, network, problem.settings, problem.title)
         with closing(Progress(recorder)) as progress:
-            for warning in (*problem.settings.warnings(), *network.warnings):
+            for warning in (*problem.settings.warnings(), *network.warnings, *uncovered(operators, problem.settings)):
                 progress.say(f"warning: {warning}")
             simulation = Simulation(operators, network, problem.settings)
             result = simulation.run(recorder, progress.show, time_limit=problem.settings.time_limit)

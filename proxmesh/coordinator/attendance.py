@@ -73,7 +73,10 @@ class Attendance:
         lines += [f"took back the link {_between(pair)}" for pair in sorted(self.links.dropped - self._dead)]
         self.links.drop(self._dead, now)
         lines += [f"took in {_named(new - old)}"] if before and new - old else []
-        return lines + ([f"going on without {name_agents(planner.absent)}"] if planner.absent and new != old else [])
+        why = "".join(f"; {excuse}" for excuse in planner.excuses)
+        return lines + (
+            [f"going on without {name_agents(planner.absent)}{why}"] if planner.absent and new != old else []
+        )
 
     def _first(self, nodes: Nodes, now: float) -> Lineup | None:
         for first in nodes.keys() - self._arrivals:
@@ -81,7 +84,7 @@ class Attendance:
         ready = [node for node in nodes.values() if node.ready]
         if sum(len(node.agents) for node in ready) == self._planner.positional.agents:
             return self._connected(ready, frozenset(), set())
-        come = [node for node in nodes.values() if not node.silent(now)]
+        come = [node for node in nodes.values() if not (node.silent(now) or node.status.excuse)]
         patience = self._timeout + _REDIAL_SECONDS * any(node.hello.bound for node in come)
         if self._continues and come and all(node.ready for node in come):
             return self._connected(come, frozenset(), set()) if now - max(self._arrivals.values()) >= patience else None

@@ -73,7 +73,8 @@ class Dispatcher:
         if lineup == before and not (planner.standing and planner.outdated(nodes)):
             return False
         try:
-            planner.divide(nodes, lineup, self.attendance.revision(lineup, self._nodes))
+            excuses = [node.status.excuse for _, node in sorted(self._nodes.items()) if node.status.excuse]
+            planner.divide(nodes, lineup, self.attendance.revision(lineup, self._nodes), excuses)
         except InputError as conflict:
             failure = ending(Status.FAILED, str(conflict), bad_input=True)
             if planner.standing:
@@ -118,7 +119,10 @@ class Dispatcher:
         """Whether the lineup's nodes have all built their operators for it. If not, they are asked to."""
         absent = self.planner.left_out(lineup)
         built = all((node.hello.absent, node.hello.objection) == (absent, "") for node in nodes)
-        before, self._proposal = self._proposal, None if built else (lineup, Proposal(absent))
+        before, self._proposal = (
+            self._proposal,
+            None if built else (lineup, Proposal(absent, self.planner.settings.safe)),
+        )
         if self._proposal and self._proposal != before:
             self._post.outgoing += [(node.route, self._proposal[1]) for node in nodes]
         return built and all(node.hello.declarations is not None for node in nodes)

@@ -26,7 +26,7 @@ class SolveReports:
     def result(self, agents: int) -> Result:
         outcomes = [each.outcome for each in self.endings.values()]
         # A node may have ended this solve on its own, before the others went on without it.
-        absent = set(max(outcomes, key=lambda outcome: outcome.solution is not None).absent)
+        absent = set(max(outcomes, key=lambda outcome: (outcome.solution is not None, len(outcome.absent))).absent)
         outcomes = [outcome for outcome in outcomes if outcome.agents.start not in absent]
         result = Result.from_outcomes(outcomes, max(each.seconds for each in self.endings.values()))
         if sum(len(outcome.agents) for outcome in outcomes) + len(absent) < agents:

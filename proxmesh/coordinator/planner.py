@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from proxmesh.coordinator.registration import Registration
@@ -11,6 +12,7 @@ from proxmesh.method.opening.time_axes import require_known
 from proxmesh.method.settings import Settings
 from proxmesh.protocol.digests import declared, digest, fit, signature, state_fits
 from proxmesh.protocol.messages import Contact, Declarations, Plan
+from proxmesh.records.text import printable
 
 if TYPE_CHECKING:
     from proxmesh.topology.network import Network
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 NodePair = tuple[int, int]
 Parts = tuple[list[list[range]], bool]
 _REMEMBERED_LINEUPS = 8
+_MOST_EXCUSES, _LONGEST_EXCUSE = 5, 300
 
 
 class Lineup(NamedTuple):
@@ -44,6 +47,8 @@ class Planner:
         """The nodes stay for further solves."""
         self.lineup: Lineup | None = None
         self.absent: tuple[int, ...] = ()
+        self.excuses: tuple[str, ...] = ()
+        """Why some are absent, as their nodes have said."""
         self.revision = 0
         self._parts: deque[tuple[tuple[Lineup, Declarations], Parts]] = deque(maxlen=_REMEMBERED_LINEUPS)
         self._names = self._division = ""
@@ -85,7 +90,7 @@ class Planner:
             self._parts.append((key, found))
         return found
 
-    def divide(self, nodes: Sequence[Registration], lineup: Lineup, revision: int) -> None:
+    def divide(self, nodes: Sequence[Registration], lineup: Lineup, revision: int, excuses: Sequence[str] = ()) -> None:
         """Plan for the lineup's nodes, which hang together. Raises InputError if their names conflict."""
         declarations = [each for node in nodes for each in node.declarations]
         names, reduced = declared(declarations), self._reduced(lineup)
@@ -107,7 +112,10 @@ class Planner:
             self.network = network
         self.lineup, self.absent, self.revision, self._names = lineup, network.absent, revision, names
         self.standing |= any(node.hello.standing for node in nodes)
-        self.layouts = {layout.agents.start: layout for layout in network.layouts(lineup.blocks)}
+        self.excuses = tuple(printable(excuse, _LONGEST_EXCUSE) for excuse in excuses[:_MOST_EXCUSES])
+        self.layouts = {
+            each.agents.start: replace(each, excuses=self.excuses) for each in network.layouts(lineup.blocks)
+        }
         self._fits = {first: "" if reduced else fit(each, self.settings, names) for first, each in self.layouts.items()}
         self._declared = {node.agents.start: declared(node.declarations, self.absent) for node in nodes}
         self._division = digest(lineup.blocks, *([revision, sorted(lineup.dead)] if revision else []))

@@ -54,13 +54,14 @@ class Reception:
             post.refuse(route, misfit, fatal=True)
         elif node := known or self._claim(route, key, hello, now):
             changed = not known or _model(node.hello) != _model(hello)
+            moved = before is not None and (before.key != key or (known and known.hello.address != hello.address))
             hosts.by_route.pop(node.route, None)
             hosts.by_route[route] = node
             node.hello, node.route, node.connected, node.trusted = hello, route, True, node.trusted or trusted
             node.hear(now, loss_seconds(self._planner.settings))
             dispatcher.run = hello.run if hello.bound else dispatcher.run
             if not (changed and self._planned_for(node, ended, now)):
-                self._answer(node, ended, rekeyed=before is not None and before.key != key)
+                self._answer(node, ended, bool(moved))
 
     def evict(self, reason: str) -> list[str]:
         """Turn out the nodes whose keys are no longer admitted. Returns the keys by which neighbours knew them."""
@@ -133,17 +134,18 @@ class Reception:
         may_plan = not ended or (hello.bound and first)
         return may_plan and dispatcher.review(now, hello.sequence) and dispatcher.counts(node)
 
-    def _answer(self, node: Registration, ended: Outcome | None, rekeyed: bool) -> None:
+    def _answer(self, node: Registration, ended: Outcome | None, moved: bool) -> None:
+        """`moved` says that it has another key or address, which its neighbours must be told."""
         dispatcher, planner = self._dispatcher, self._planner
         if ended:
             self._post.send(node.route, Wait(True, "the run is ending"), Stop(ended, dispatcher.run, node.late))
         elif planner.includes(node.agents):
             peers = (self._hosts.nodes[peer.start] for peer in planner.layouts[node.agents.start].peers)
-            for each in (node, *(peer for peer in peers if rekeyed and peer.trusted)):
+            for each in (node, *(peer for peer in peers if moved and peer.trusted)):
                 dispatcher.send_plan(each)
         else:
             reason = "; ".join(filter(None, (_LEFT_OUT if planner.layouts else self._awaited, dispatcher.obstacle)))
-            self._post.send(node.route, Wait(True, reason, planner.settings.time_limit))
+            self._post.send(node.route, Wait(True, reason, planner.settings.time_limit, planner.settings.safe))
 
 
 def _model(hello: Hello) -> tuple[object, tuple[int, ...], str]:

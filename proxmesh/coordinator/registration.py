@@ -57,8 +57,8 @@ class Registration:
 
     @property
     def gone(self) -> bool:
-        """It has left, or its key has been revoked."""
-        return self.left or self.key == NOBODY
+        """It has left or asks to be left out, or its key has been revoked."""
+        return self.left or bool(self.status.excuse) or self.key == NOBODY
 
     def silent(self, now: float, seconds: float = SILENT_SECONDS) -> bool:
         return self.left or not self.connected or now - self.heard > seconds

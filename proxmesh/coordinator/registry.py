@@ -151,7 +151,8 @@ class Registry(Machine[State, Event]):
         else:
             node.hear(self.now, loss_seconds(self._planner.settings))
             self._note(node, message)
-            self.post.send(route, Ack(node.number, lost=isinstance(message, NodeState) and message.sent > node.number))
+            lost = isinstance(message, NodeState) and message.sent > node.number
+            self.post.send(route, Ack(node.number, lost, left_out=not self.dispatcher.counts(node)))
             if isinstance(message, NodeState) and not self.ending:
                 self.dispatcher.advise(node)
 

@@ -14,6 +14,7 @@ from proxmesh.method.outcomes import conclude
 from proxmesh.method.reports import Log, Outcome
 from proxmesh.method.rounds.agents import Steps
 from proxmesh.method.rounds.sums import Outgoing
+from proxmesh.method.safety.plans import Plans
 from proxmesh.method.settings import Settings
 from proxmesh.method.solve import Solve
 from proxmesh.method.status import HOPELESS, Status
@@ -115,9 +116,9 @@ class Block:
         """For a block without peers: end once the round in hand is over, with a measure of how far off that is."""
         self._solve.early = self._solve.early or (status, message)
 
-    def interrupted(self, status: Status, message: str) -> Outcome:
-        """The partial result of a run that ends for a reason found elsewhere."""
-        return self._outcome(Verdict(status, message))
+    def interrupted(self, status: Status, message: str, at_rest: bool = False) -> Outcome:
+        """The partial result of a run that ends for a reason found elsewhere. Only `at_rest` may it take a step."""
+        return self._outcome(Verdict(status, message), restrain=at_rest)
 
     def end_alone(self, status: Status, message: str) -> Outcome:
         """End without the peers, with decisions for this solve's data even if it had no round."""
@@ -134,8 +135,10 @@ class Block:
         try:
             current = self.steps and not self.opening_in_full
             if current or step_alone(self._memory, self._layout, operators, self._settings, shift):
-                return self._outcome(verdict)
-            return cold_outcome(self._outcome(verdict), operators)
+                return self._outcome(verdict, restrain=True)
+            return cold_outcome(
+                self._outcome(verdict), operators, self._memory.allowances if self._settings.safe else None
+            )
         except AgentFault as fault:
             return self._faulty(fault)
 
@@ -184,18 +187,29 @@ class Block:
             raise fault.bug from None
         return replace(self._outcome(Verdict(fault.status, str(fault))), bad_input=fault.bad_input)
 
-    def _outcome(self, verdict: Verdict) -> Outcome:
-        layout, memory = self._layout, self._memory
+    def _outcome(self, verdict: Verdict, restrain: bool = False) -> Outcome:
+        """With `restrain`, agents whose steps are not safe yet take another."""
+        layout, memory, steps = self._layout, self._memory, self.steps
+        unsafe = list(layout.agents) if self._settings.safe else None
         try:
             lagging = memory.lagging(verdict.status, verdict.costs)
+            if unsafe and memory.epoch and steps and verdict.status not in HOPELESS:
+                plans = self._solve.plans or Plans(memory.epoch.agents, steps, memory.allowances)
+                if restrain:
+                    plans.restrain()
+                steps, unsafe = plans.steps, plans.unsafe()
         except AgentFault as fault:
             return self._faulty(fault)
-        if memory.epoch and (steps := self.steps):
-            return replace(conclude(layout, memory.epoch, steps, self.round, self.sequence, verdict), lagging=lagging)
+        if memory.epoch and steps:
+            outcome = conclude(layout, memory.epoch, steps, self.round, self.sequence, verdict)
+            if unsafe and verdict.status in HOPELESS:
+                outcome = replace(outcome, decisions={}, tables={})
+            return replace(outcome, lagging=lagging, unsafe=unsafe)
         if verdict.status in HOPELESS:
             for operator in self._operators:
                 operator.withdraw_answer({str(verdict.status): 1.0})
         stored = memory.checkpoint().z if layout.declarations is None else None
         z = np.zeros((len(layout.agents), 0)) if stored is None else stored
         bare = Outcome(verdict.status, verdict.message, self.round, layout.agents, z, [])
-        return replace(bare, sequence=self.sequence, absent=layout.absent, lagging=lagging)
+        bare = replace(bare, sequence=self.sequence, absent=layout.absent, excuses=layout.excuses)
+        return replace(bare, lagging=lagging, unsafe=unsafe)

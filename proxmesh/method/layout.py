@@ -71,6 +71,8 @@ class Layout:
     """None if every agent holds all of z."""
     absent: tuple[int, ...] = ()
     """The agents that are left out. The others keep their numbers."""
+    excuses: tuple[str, ...] = ()
+    """Why, for those whose nodes have said."""
 
     @property
     def places(self) -> int:

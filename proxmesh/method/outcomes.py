@@ -32,6 +32,7 @@ def conclude(layout: Layout, epoch: Epoch, steps: Steps, rounds: int, sequence: 
         constraint_violation=verdict.violation,
         sequence=sequence,
         absent=layout.absent,
+        excuses=layout.excuses,
     )
     if layout.declarations is not None:
         outcome = _named(outcome, layout, agents)

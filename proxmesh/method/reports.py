@@ -74,6 +74,10 @@ class Outcome:
     """The agents that it leaves out."""
     lagging: bool = False
     """The solves are falling behind the data, as far as the block knows."""
+    unsafe: Sequence[int] | None = None
+    """Under `safe`, the agents of the block that have no plan within their allowance."""
+    excuses: Sequence[str] = ()
+    """Why some are absent."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.exhibits, Exhibits):

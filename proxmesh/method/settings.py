@@ -41,6 +41,8 @@ class Settings:
     """A solve takes this many, and has no stopping test."""
     shift_axis: ShiftAxis = -1
     """The axis of time, for all shared arrays or by name."""
+    safe: bool = False
+    """The plans of one solve together meet every coupled inequality, however it ends."""
 
     @classmethod
     def from_mapping(cls, given: Mapping[str, Any]) -> "Settings":
@@ -66,7 +68,7 @@ class Settings:
         if self.rounds is not None:
             self._number("rounds", "a whole number from 1 to 1e12", 1, 1e12, whole=True)
         object.__setattr__(self, "shift_axis", _axes(self.shift_axis))
-        for key in ("accelerate", "trace"):
+        for key in ("accelerate", "trace", "safe"):
             if not isinstance(getattr(self, key), bool):
                 raise InputError(f"{key} must be true or false, not {getattr(self, key)!r}")
         for key, words in (("metric", METRICS), ("on_loss", ON_LOSS)):

@@ -1,6 +1,7 @@
 """One epoch of one solve at a block: its opening, its rounds and its verdict."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from proxmesh.method.encoding import pack, unpack
 from proxmesh.method.layout import Layout
@@ -9,8 +10,9 @@ from proxmesh.method.opening.agreement import require_agreement
 from proxmesh.method.opening.epoch import Epoch, Greeting, Opening, Start
 from proxmesh.method.rounds import inexact
 from proxmesh.method.rounds.sums import Exchanges, Outgoing, Rows, Sums
+from proxmesh.method.safety.plans import Plans
 from proxmesh.method.settings import Settings
-from proxmesh.method.status import Status
+from proxmesh.method.status import HOPELESS, Status
 from proxmesh.method.termination.driver import Termination
 from proxmesh.method.termination.restarts import COLD, Restart, Restarts
 from proxmesh.method.termination.verdict import Verdict
@@ -19,6 +21,7 @@ from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.method.warm_starts.last_answer import Answer
 from proxmesh.method.warm_starts.memory import Memory
 from proxmesh.operators.base import Operator
+from proxmesh.operators.penalty import EXACT
 
 
 class Solve:
@@ -33,12 +36,15 @@ class Solve:
         self.opening_in_full = False
         self.early: tuple[Status, str] | None = None
         """For a block without peers: how to end once the round in hand is over."""
+        self.plans: Plans | None = None
+        """Under `safe`, once the rounds are over."""
         self._riding: Opening | None = None
         """While the block has resumed, and the opening sum is still under way."""
 
     def begin(self, rounds: int | None) -> Outgoing:
         memory, sums = self._memory, self.sums
         memory.rest_at(saved := memory.checkpoint())
+        memory.allowances.begin_epoch()
         answer, epoch, steps = memory.answer, memory.epoch, memory.steps
         stands = answer and epoch and steps and not rounds and answer.stands(epoch, steps)
         start = memory.start._replace(rounds=rounds, answered=bool(stands))
@@ -84,15 +90,34 @@ class Solve:
         self.opening_in_full = False
         memory.sequence, memory.completed = epoch.start.sequence, epoch.start.completed
         if memory.answer and epoch.answered:
-            return (yield from self._answer_again(epoch, memory.answer))
-        while isinstance(verdict := (yield from self._rounds(epoch, restarts)), Restart):
-            saved, start = self._restarted(epoch, verdict), Start(rounds=epoch.rounds)
+            termination = Termination(self._settings, epoch, self.sums, self._log, restarts)
+            return (yield from self._finish(epoch, termination, (yield from self._answer_again(epoch, memory.answer))))
+        while True:
+            termination = Termination(self._settings, epoch, self.sums, self._log, restarts)
+            if isinstance(found := (yield from self._rounds(epoch, termination)), Verdict):
+                break
+            saved, start = self._restarted(epoch, found), Start(rounds=epoch.rounds)
             epoch = yield from Opening(self.sums, self._settings, self._operators, saved, start, None).in_full()
-        if verdict.status == Status.CONVERGED:
-            memory.answer = Answer(verdict, self._log.latest_check)
-            if verdict.forecast.round > 1:  # A solve that began at its answer says nothing of the next one's rounds.
-                memory.start = memory.start._replace(forecast=verdict.forecast)
-        return verdict
+        if found.status == Status.CONVERGED:
+            memory.answer = Answer(found, self._log.latest_check)
+            if found.forecast.round > 1:  # A solve that began at its answer says nothing of the next one's rounds.
+                memory.start = memory.start._replace(forecast=found.forecast)
+        return (yield from self._finish(epoch, termination, found))
+
+    def _finish(self, epoch: Epoch, termination: Termination, verdict: Verdict) -> Exchanges[Verdict]:
+        """Make the plans safe if that is asked. Without a verdict, only a block that is alone can measure them."""
+        memory, steps, judged = self._memory, self._memory.steps, verdict.solution is not None
+        assert steps
+        measure = partial(termination.measure, verdict, memory.round)
+        if self._settings.safe and verdict.status not in HOPELESS:
+            self.plans = plans = Plans(epoch.agents, steps, memory.allowances)
+            if judged:
+                return (yield from plans.settle(self.sums, verdict, measure))
+            yield from plans.lend_once(self.sums)
+            steps = plans.steps
+        if judged:
+            return verdict
+        return verdict.unmeasured(self._log.latest_check) if self.sums.layout.peers else (yield from measure(steps))
 
     def _restarted(self, epoch: Epoch, restart: Restart) -> Checkpoint:
         """What is kept of the state. The rounds count on."""
@@ -104,18 +129,21 @@ class Solve:
             return kept._replace(alpha=None, metric=None, links=None)
         return epoch.penalties.remembered(kept, restart.factors)
 
-    def _rounds(self, epoch: Epoch, restarts: Restarts) -> Exchanges[Verdict | Restart]:
+    def _rounds(self, epoch: Epoch, termination: Termination) -> Exchanges[Verdict | Restart]:
         settings, memory, log, sums = self._settings, self._memory, self._log, self.sums
         agents, penalties, iteration, tuner = epoch.agents, epoch.penalties, epoch.penalties.round, epoch.tuner
         last = min(epoch.rounds or settings.max_rounds, settings.max_rounds)
         number = first = min(memory.completed, last - 1)
         log.follow(agents.holdings, iteration.own, epoch.space.labels, number + 1)
-        termination, z = Termination(settings, epoch, sums, log, restarts), iteration.own.copy()
+        z = iteration.own.copy()
         trial = inheritance.TRIAL_ROUNDS if epoch.start.carried_over and not epoch.rounds else 0
         if not sums.layout.peers:
             yield b""  # So that no call of `advance` holds both set-up and a round, and the first round can be timed.
         for accuracy in inexact.schedule(settings, number):
-            steps = agents.step(iteration.points(), penalties.step, accuracy, z)
+            # The last of a few rounds is applied as it is, so it must meet the agents' own constraints.
+            steps = agents.step(
+                iteration.points(), penalties.step, EXACT if number + 1 == epoch.rounds else accuracy, z
+            )
             if number == first:
                 memory.enter(epoch, steps)
             memory.steps, z = steps, steps.z
@@ -125,14 +153,14 @@ class Solve:
             log.record(known, steps.details)
             memory.completed = number
             if number >= last and epoch.rounds:
-                return (yield from termination.end(number, steps, Status.MAX_ROUNDS, _no_verdict(number)))
+                return Verdict(Status.MAX_ROUNDS, "took the rounds that it was given, with no stopping test")
             if number >= tuner.due:
                 tuner.follow(number, termination.resting(number))
             suspicion = termination.watch(number, steps) if number >= termination.due else None
             if suspicion is not None and (finding := (yield from termination.audit(number, steps, suspicion))):
                 return finding
             if self.early:
-                return (yield from termination.end(number, steps, *self.early))
+                return Verdict(*self.early)
             if number == trial and (yield from inheritance.outdated(settings, epoch, sums)):
                 return COLD
         raise AssertionError("the schedule of accuracies has no end")
@@ -148,7 +176,3 @@ class Solve:
         log.record(iteration.gather(steps.z, (yield iteration.outgoing(steps.z))), steps.details)
         log.add_check((1, *answer.check[1:]))
         return answer.verdict
-
-
-def _no_verdict(rounds: int) -> str:
-    return f"ran as many rounds as rounds = {rounds} asks, with no stopping test"

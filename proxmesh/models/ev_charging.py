@@ -21,13 +21,18 @@ from proxmesh.models.inputs import (
     row_name,
     sharers,
 )
-from proxmesh.operators.base import Decisions, Operator, Prox
+from proxmesh.operators.base import Decisions, Operator, Prox, Report
 from proxmesh.operators.display import Chart, Exhibit, Quantity
 from proxmesh.operators.penalty import Accuracy, Array, Penalty, Shape
 
 PATHS = ("vehicles", "slots")
 _NEEDS = ("energy_kwh", "max_kw", "arrive", "depart")
 _MOST_CELLS = 10_000_000
+_FAIRNESS = 0.1
+"""A vehicle's shortfall price rises by this share on the way from full to empty. So those that compete for the same
+slots lack the same share of their energy."""
+_NOT_SHORT = 1e-4
+"""A vehicle that lacks no more than this share of its energy is not named."""
 
 
 def build(
@@ -38,10 +43,12 @@ def build(
     slots: Source,
     slot_hours: float = 1.0,
     currency: str = "",
+    shortfall: float | None = None,
     encoding: str | None = None,
     present: Sequence[int] | None = None,
 ) -> Operator:
     hours = number("slot_hours", slot_hours, positive=True)
+    shortfall = None if shortfall is None else number("shortfall", shortfall, positive=True)
     timetable = open_table(slots, encoding)
     price, limit = timetable.numbers("price"), timetable.numbers("limit_kw")
     if not len(timetable):
@@ -50,15 +57,16 @@ def build(
     _check_numbering(timetable)
     table = open_table(vehicles, encoding)
     rows = own_rows(table, vehicles, agent, agents)
-    energy, most = _needs(table, rows, len(price), hours)
+    energy, most = _needs(table, rows, len(price), hours, may_fall_short=shortfall is not None)
     names = [row_name(table, row, "name", "vehicle", "id") for row in range(len(table))[rows]]
     feeder = Feeder(_starts(timetable), limit, hours, Currency.checked(currency))
-    station = ChargingStation(names, energy, most, price, limit * hours / sharers(agents, present), feeder)
+    station = ChargingStation(names, energy, most, price, limit * hours / sharers(agents, present), feeder, shortfall)
     station.common_data = {
         "the number of rows in slots": len(price),
         "limit_kw in slots": limit,
         "price in slots": price,
         "slot_hours": hours,
+        "shortfall": shortfall,
         "the rows of vehicles": common_rows(table, vehicles, _NEEDS),
     }
     return station
@@ -83,13 +91,15 @@ def _check_numbering(timetable: Table) -> None:
     )
 
 
-def _needs(table: Table, rows: slice, slots: int, hours: float) -> tuple[Array, Array]:
+def _needs(table: Table, rows: slice, slots: int, hours: float, may_fall_short: bool) -> tuple[Array, Array]:
     """Each vehicle's energy, and the most that it can take in each slot."""
     energy, power, arrive, depart = (table.numbers(name, rows) for name in _NEEDS)
-    if len(energy) * slots > _MOST_CELLS:
+    if len(energy) * (slots + may_fall_short * len(energy)) > _MOST_CELLS:
         raise InputError(
             f"{table.path}: {len(energy):,} vehicles in {slots:,} slots are too many for one agent; "
             f"the limit is {_MOST_CELLS:,} pairs, so use more agents or longer slots"
+            + " (with shortfall, each vehicle counts as a slot too)"
+            * may_fall_short
         )
     place = places(table, rows)
     insist((energy >= 0) & (power >= 0), place, lambda _: "energy_kwh and max_kw cannot be negative")
@@ -103,15 +113,16 @@ def _needs(table: Table, rows: slice, slots: int, hours: float) -> tuple[Array, 
     )
     reach = power * hours * (depart - arrive)
     insist(
-        energy <= reach * (1 + 1e-9),
+        (energy <= reach * (1 + 1e-9)) | may_fall_short,
         place,
         lambda row: (
             f"the vehicle needs {energy[row]:.10g} kWh, but {power[row]:g} kW for {depart[row] - arrive[row]:g} slots "
-            f"of {hours:g} h give only {reach[row]:.10g}; lower its energy_kwh or lengthen its stay"
+            f"of {hours:g} h give only {reach[row]:.10g}; lower its energy_kwh or lengthen its stay, "
+            "or set a shortfall price"
         ),
     )
     present = (arrive[:, None] <= np.arange(slots)) & (np.arange(slots) < depart[:, None])
-    return np.minimum(energy, reach), present * (power * hours)[:, None]
+    return energy, present * (power * hours)[:, None]
 
 
 class Feeder(NamedTuple):
@@ -133,30 +144,57 @@ class ChargingStation(Operator):
     status_advice = {
         "infeasible": "the vehicles need more energy than limit_kw allows while they are present (congestion_price_N "
         "stands for slot N); raise limit_kw in those slots, lower energy_kwh or lengthen the stays, and check "
-        "slot_hours"
+        "slot_hours. With a shortfall price, each gets as much as fits"
     }
 
     def __init__(
-        self, vehicles: list[str], energy: Array, most: Array, price: Array, allowance: Array, feeder: Feeder
+        self,
+        vehicles: list[str],
+        asked: Array,
+        most: Array,
+        price: Array,
+        allowance: Array,
+        feeder: Feeder,
+        shortfall: float | None = None,
     ) -> None:
         self.size = self.inequalities = len(price)
         self.names = [f"congestion_price_{slot}" for slot in range(len(price))]
         self._vehicles, self.price, self.allowance, self._feeder = vehicles, price, allowance, feeder
-        self.energy, self.most = energy, most
+        self._asked, self.energy, self.most, self.shortfall = (
+            asked,
+            np.minimum(asked, most.sum(axis=1)),
+            most,
+            shortfall,
+        )
         self._present = most > 0
-        self._reach = np.minimum(most, energy[:, None]).sum(axis=0)
-        self._scheduler = Scheduler(energy, most)
+        self._reach = np.minimum(most, self.energy[:, None]).sum(axis=0)
+        # Falling short is charging in a slot of the vehicle's own, which has that price and no limit.
+        self._lacking = np.flatnonzero(self.energy > 0) if shortfall else np.zeros(0, dtype=np.intp)
+        own = self.energy[:, None] * (np.arange(len(asked))[:, None] == self._lacking)
+        self._scheduler, zeros = Scheduler(self.energy, np.hstack([most, own])), np.zeros(len(self._lacking))
+        rate = shortfall or 1.0
+        self._own_slots = Tariff(zeros + rate, zeros, zeros, self.energy[self._lacking] / (_FAIRNESS * rate))
 
     def prox(self, point: Array, penalty: Penalty, accuracy: Accuracy, previous: Array) -> Prox:
-        tariff = Tariff(self.price, self.allowance, point, penalty.diagonal(len(point)))
-        schedule, congestion = self._scheduler.solve(tariff)
-        return Prox(congestion, private=schedule.ravel())
+        slots = Tariff(self.price, self.allowance, point, penalty.diagonal(len(point)))
+        schedule, congestion = self._scheduler.solve(Tariff(*map(np.append, slots, self._own_slots)))
+        return Prox(congestion[: len(point)], private=schedule[:, : len(point)].ravel())
+
+    def _schedule(self, step: Prox) -> Array:
+        return np.asarray(step.private).reshape(self._present.shape)
 
     def _loads(self, step: Prox) -> Array:
-        return np.asarray(step.private).reshape(self._present.shape).sum(axis=0)
+        return self._schedule(step).sum(axis=0)
 
     def objective(self, step: Prox) -> float:
-        return float(self.price @ self._loads(step))
+        cost = float(self.price @ self._loads(step))
+        if not self.shortfall:
+            return cost
+        got = self._schedule(step).sum(axis=1)
+        lack = (self.energy - got)[self._lacking]
+        return (
+            cost + self.shortfall * float((self._asked - got).sum()) + float(lack @ (lack / self._own_slots.weight)) / 2
+        )
 
     def coupling(self, step: Prox) -> Array:
         return self._loads(step) - self.allowance
@@ -166,6 +204,22 @@ class ChargingStation(Operator):
         power = np.maximum(np.asarray(step.private)[self._present.ravel()], 0.0) / self._feeder.slot_hours
         return {"vehicle": [self._vehicles[row] for row in vehicles], "slot": slots.tolist(), "kw": power.tolist()}
 
+    def _short(self, step: Prox) -> dict[int, float]:
+        """The kWh that vehicles lack, by their rows."""
+        lack = self._asked - self._schedule(step).sum(axis=1)
+        return {row: float(lack[row]) for row in np.flatnonzero(lack > _NOT_SHORT * self._asked).tolist()}
+
+    def final_report(self, step: Prox, sums: Mapping[str, float]) -> Report:
+        if not self.shortfall:
+            return Report()
+        short = self._short(step)
+        table: Decisions = {
+            "vehicle": [self._vehicles[row] for row in short],
+            "energy_kwh": self._asked[list(short)].tolist(),
+            "short_kwh": list(short.values()),
+        }
+        return Report(tables={"shortfall": table})
+
     def display(self, step: Prox, sums: Mapping[str, float]) -> Sequence[Exhibit]:
         starts, limit, hours, currency = self._feeder
         slots, axis = starts or list(map(str, range(len(limit)))), f"slot of {hours:g} h"
@@ -173,15 +227,23 @@ class ChargingStation(Operator):
         greedy = np.clip(self.energy[:, None] - (self.most.cumsum(axis=1) - self.most), 0.0, self.most).sum(axis=0)
         planned, uncoordinated = np.maximum(self._loads(step), 0.0) / hours, greedy / hours
         prices = {"energy": self.price, "congestion": step.z}
-        return [
+        short = self._short(step) if self.shortfall else {}
+        shown: list[Exhibit] = [
             Quantity("vehicles", len(self.energy)),
-            Quantity("energy", self.energy.sum(), "kWh"),
-            Quantity("cost", self.objective(step), currency.symbol),
+            Quantity("energy", self._loads(step).sum(), "kWh"),
+            Quantity("cost", float(self.price @ self._loads(step)), currency.symbol),
             Quantity("cost if uncoordinated", float(self.price @ greedy), currency.symbol),
             Chart("Load", slots, "kW", limits={"limit": limit}, axis=axis, private=False),
             Chart("Load", slots, bars={"": planned}, lines={"uncoordinated": uncoordinated}),
             Chart("Price", slots, currency.per("kWh"), bars=prices, axis=axis, private=False),
         ]
+        if self.shortfall:
+            names, lack = [self._vehicles[row] for row in short], list(short.values())
+            shown += [
+                Quantity("vehicles short", len(short)),
+                Chart("Shortfall", names, "kWh", bars={"": lack}, axis="vehicle"),
+            ]
+        return shown
 
     def piecewise_affine(self) -> bool:
         return True

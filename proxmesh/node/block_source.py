@@ -1,13 +1,17 @@
 """Where a node's block comes from under each plan: from nothing, from a snapshot, or from the plan before."""
 
+import logging
 from collections.abc import Callable, Sequence
 
 from proxmesh.method.block import Block
+from proxmesh.method.safety.coverage import uncovered
 from proxmesh.node.notices import Notices
 from proxmesh.node.snapshot import Snapshot
 from proxmesh.node.store import NodeStore
 from proxmesh.operators.base import Operator
 from proxmesh.protocol.messages import Plan
+
+_log = logging.getLogger("proxmesh")
 
 
 class BlockSource:
@@ -28,6 +32,8 @@ class BlockSource:
         else:
             self._block = Block(past.plan.layout, operators(), plan.settings, past.state)
             self._block.replan(plan.layout, operators())
+        for warning in uncovered(operators(), plan.settings, everyone=plan.layout.sharing is None):
+            _log.warning("warning: %s", warning)
         if not self.held:
             self._store.clear_result()
         if past:

@@ -8,7 +8,8 @@ from functools import partial
 from time import perf_counter
 
 from proxmesh.method.reports import Outcome
-from proxmesh.method.status import Status
+from proxmesh.method.status import HOPELESS, Status
+from proxmesh.node.fitness import Fitness
 from proxmesh.node.presence import Presence
 from proxmesh.node.sequence import Call, Sequencer, unplanned_outcome
 from proxmesh.node.store import NodeStore
@@ -30,7 +31,8 @@ class _Pending:
     answer: asyncio.Future[Result] = field(default_factory=asyncio.Future)
     handed_to: Synchroniser | None = None
     alone: BackgroundCall[Outcome] | None = None
-    """The local step of a call that has ended before any plan came."""
+    """The local step of a call that has ended before any plan came, or of a `trial`."""
+    trial: bool = False
     result: Result | None = None
     given_up: bool = False
 
@@ -51,7 +53,7 @@ class Calls:
         """`report` gets each outcome that the network had a part in, with its seconds."""
         self._agents, self._worker, self._uplink, self._store = agents, worker, uplink, store
         self._presence, self._waker, self._report = presence, waker, report
-        self.sequencer = Sequencer()
+        self.sequencer, self.fitness = Sequencer(), Fitness(agents)
         self.latest: Result | None = None
         self._pending: _Pending | None = None
         self._unsaved: Result | None = None
@@ -128,16 +130,14 @@ class Calls:
             worker.nudge()
         if pending.alone:
             if pending.alone.done:
-                self._finish(pending, pending.alone.result())
+                self._take_lone_step(pending, pending.alone.result())
         elif sync and pending.handed_to is not sync:
-            if sync.last:  # The node is leaving, and will abandon the call.
-                return
-            pending.handed_to = sync
-            sync.call(pending.call)
-            worker.nudge()
+            self._hand_over(pending, sync)
         elif sync and sync.result:
-            self._report(sync.result, self._finish(pending, sync.result).seconds)
-        if pending.result or pending.alone or (sync and sync.ending):
+            seconds = self._finish(pending, sync.result).seconds
+            if not sync.withdrawn:  # Otherwise that solve goes on, without this node.
+                self._report(sync.result, seconds)
+        if pending.result or pending.alone or (sync and sync.ending and pending.handed_to is sync):
             return
         if pending.given_up:
             verdict = ending(Status.STOPPED, f"the call of {name_agents(self._agents)} was cancelled")
@@ -145,18 +145,34 @@ class Calls:
             verdict = out_of_time(self._agents, limit)
         else:
             return
-        if sync:
+        if sync and pending.handed_to is sync:
             sync.end(verdict)
             worker.nudge()
         else:
-            self._end_unplanned(pending, verdict)
+            reason = self._uplink.reason or "waiting for the coordinator"
+            self._step_alone(pending, verdict.status, f"{verdict.message}, {reason}")
 
-    def _end_unplanned(self, pending: _Pending, verdict: Outcome) -> None:
+    def _hand_over(self, pending: _Pending, sync: Synchroniser) -> None:
+        """A node that was left out for its own fault first tries its operators alone, so as to disturb nobody."""
+        if self.fitness.fault and self.fitness.left_out:
+            self._step_alone(pending, Status.STOPPED, "", trial=True)
+        elif not (sync.last or (self.fitness.fault and sync.withdrawn)):
+            self.fitness.fault, pending.handed_to = "", sync
+            sync.call(pending.call)
+            self._worker.nudge()
+
+    def _step_alone(self, pending: _Pending, status: Status, message: str, trial: bool = False) -> None:
+        step = partial(unplanned_outcome, ending(status, message, self._agents), pending.call, self._uplink.safe)
+        pending.alone, pending.trial = BackgroundCall(step, self._waker), trial
+
+    def _take_lone_step(self, pending: _Pending, outcome: Outcome) -> None:
+        if pending.trial and outcome.status not in HOPELESS:
+            self.fitness.fault, pending.alone = "", None
+            self._waker.wake()
+            return
         pending.call.sequence = sequence = self.sequencer.number(pending.call)
         self.sequencer.end(sequence, informed=False)
-        message = f"{verdict.message}, {self._uplink.reason or 'waiting for the coordinator'}"
-        bare = replace(ending(verdict.status, message, self._agents), sequence=sequence)
-        pending.alone = BackgroundCall(partial(unplanned_outcome, bare, pending.call), self._waker)
+        self._finish(pending, replace(outcome, sequence=sequence))
 
     def _finish(self, pending: _Pending, outcome: Outcome) -> Result:
         pending.result = Result.from_outcomes([outcome], perf_counter() - pending.began)

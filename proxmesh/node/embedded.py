@@ -1,5 +1,6 @@
 """A node inside a user's own program."""
 
+import asyncio
 import hashlib
 import pickle
 from collections.abc import Sequence
@@ -17,8 +18,8 @@ from proxmesh.files.packing import COUNT_LIMIT
 from proxmesh.method.encoding import unpack
 from proxmesh.method.settings import Request
 from proxmesh.method.warm_starts.checkpoint import Checkpoint
-from proxmesh.node.blocking import LoopThread
 from proxmesh.node.lifecycle import Node
+from proxmesh.node.loop_thread import LoopThread
 from proxmesh.node.sequence import Call
 from proxmesh.node.setup import Setup, parse_agents
 from proxmesh.node.snapshot import Snapshot
@@ -78,52 +79,50 @@ def connect(
 
 
 class Connection:
-    """What `connect` gives. Entering it does not wait for the other agents."""
+    """What `connect` gives. Entering it does not wait for the other agents.
+
+    The node has a thread and an event loop of its own, so it stays in touch while the program blocks.
+    """
 
     def __init__(self, setup: Setup, operators: list[Operator]) -> None:
         self._setup, self._operators = setup, operators
         self._standing: StandingNode | None = None
         self._changed, self._solving, self._sequence = True, False, 0
+        self._unanswered = False
+        """The last call was cancelled, and may still be in hand."""
 
     async def __aenter__(self) -> Self:
-        if self._standing:
-            raise InputError("this node is connected already")
-        node = Node(self._setup, lambda: self._operators, lambda: CHANGING)
-        standing = StandingNode(node)
+        loop = self._new_loop()
         try:
-            await standing.until(lambda: node.loaded)
-            await standing.until(lambda: node.answered, _GREETING_SECONDS)
-            standing.require_running()
+            await loop.wait(self._open())
         except BaseException:
-            await standing.close()
+            await asyncio.to_thread(loop.close)
             raise
-        self._standing = standing
         return self
 
     async def __aexit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        standing, self._standing = self._connected(), None
-        if error is None:
-            standing.node.forget_state()
-        await standing.close()
+        try:
+            await self._loop.wait(self._close(self._connected(), resumable=error is not None))
+        finally:
+            await asyncio.to_thread(self._loop.close)
 
     def __enter__(self) -> "BlockingConnection":
-        loop = LoopThread()
+        loop = self._new_loop()
         try:
-            loop.call(self.__aenter__())
+            loop.call(self._open())
         except BaseException:
             loop.close()
             raise
-        self._loop = loop
         return BlockingConnection(self, loop)
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         with closing(self._loop):
-            self._loop.call(self.__aexit__(kind, error, trace))
+            self._loop.call(self._close(self._connected(), resumable=error is not None))
 
     async def ready(self) -> None:
         """Wait until every agent has connected, so that the first solves do not spend their time limits on that."""
         standing = self._connected()
-        await standing.until(lambda: standing.node.planned)
+        await self._loop.wait(standing.until(lambda: standing.node.planned))
         standing.require_running()
 
     async def solve(
@@ -156,18 +155,45 @@ class Connection:
             raise InputError(f"this node hosts {len(self._operators)} agents, and solve got {len(operators)} operators")
         self._solving = True
         try:
-            await standing.come_to_rest()
+            if self._unanswered or standing.over:
+                await self._loop.wait(standing.come_to_rest())
             self._read_parameters(operators)
             call = Call(changed=self._changed, shift=request.shift, rounds=request.rounds)
             call.sequence, call.numbered = int(sequence or 0), sequence is not None
-            self._operators, self._changed = operators, False
+            self._operators, self._changed, given = operators, False, None if operator is None else operators
+            self._unanswered = True
             try:
-                result = await standing.solve(None if operator is None else operators, call, request.time_limit, began)
+                result = await self._loop.wait(standing.solve(given, call, request.time_limit, began))
             finally:
                 self._sequence = max(self._sequence, call.sequence)
+            self._unanswered = False
             return _unless_bad_input(result)
         finally:
             self._solving = False
+
+    def _new_loop(self) -> LoopThread:
+        if self._standing:
+            raise InputError("this node is connected already")
+        self._loop = LoopThread()
+        return self._loop
+
+    async def _open(self) -> None:
+        node = Node(self._setup, lambda: self._operators, lambda: CHANGING)
+        standing = StandingNode(node)
+        try:
+            await standing.until(lambda: node.loaded)
+            await standing.until(lambda: node.answered, _GREETING_SECONDS)
+            standing.require_running()
+        except BaseException:
+            await standing.close()
+            raise
+        self._standing = standing
+
+    async def _close(self, standing: StandingNode, resumable: bool) -> None:
+        self._standing = None
+        if not resumable:
+            standing.node.forget_state()
+        await standing.close()
 
     def _connected(self) -> StandingNode:
         if self._standing is None:

@@ -1,5 +1,6 @@
 """Keeps a node on the coordinator's latest plan, with a synchroniser for each."""
 
+import math
 import secrets
 from functools import partial
 from time import perf_counter
@@ -10,15 +11,16 @@ from proxmesh.node.calls import Calls
 from proxmesh.node.liaison import Liaison
 from proxmesh.node.notices import Notices
 from proxmesh.node.presence import Presence
+from proxmesh.node.sequence import Sequencer
 from proxmesh.node.setup import Setup
 from proxmesh.node.store import NodeStore
 from proxmesh.node.synchroniser import Synchroniser
 from proxmesh.node.uplink import BUFFER_BYTES
+from proxmesh.node.whereabouts import Whereabouts
 from proxmesh.node.worker import Worker
 from proxmesh.protocol.endings import SILENT_SECONDS, out_of_time
 from proxmesh.protocol.messages import Hello, Plan
 from proxmesh.records.text import name_agents
-from proxmesh.wire.address import Address
 from proxmesh.wire.key_files import NOBODY
 from proxmesh.wire.waking import TICK
 
@@ -35,7 +37,7 @@ class Follower:
     def __init__(
         self,
         setup: Setup,
-        address: Address,
+        whereabouts: Whereabouts,
         worker: Worker,
         presence: Presence,
         calls: Calls,
@@ -43,7 +45,7 @@ class Follower:
         store: NodeStore,
         notices: Notices,
     ) -> None:
-        self._setup, self._address, self._worker, self._presence = setup, address, worker, presence
+        self._setup, self._whereabouts, self._worker, self._presence = setup, whereabouts, worker, presence
         self._calls, self._liaison, self._store, self._notices = calls, liaison, store, notices
         self._incarnation = _new_incarnation()
         self._bound = False
@@ -67,7 +69,8 @@ class Follower:
         setup, sync, past = self._setup, self._worker.synchroniser, self._store.past
         plan = sync.plan if sync else past.plan if past else None
         return Hello(
-            *(setup.agents, setup.total, self._incarnation, self._address, [keys.proof for keys in setup.keys]),
+            *(setup.agents, setup.total, self._incarnation, self._whereabouts.address),
+            [keys.proof for keys in setup.keys],
             *((plan.run, plan.fit, plan.signature) if plan else ("", "", "")),
             self._bound,
             bool(sync and sync.ending and sync.final),
@@ -96,10 +99,20 @@ class Follower:
     def start_over(self, reason: str) -> None:
         """Forget the plan and the snapshot, and ask for a place in the coordinator's next run."""
         self._worker.follow(None)
-        self._presence.follow(())
+        self._presence.follow((), False)
         self._store.discard(reason)
         self._bound = False
         self._liaison.uplink.greet()
+
+    def check_address(self) -> None:
+        """Tell the coordinator and the neighbours of a new one."""
+        sync = self._worker.synchroniser
+        peers = sync.links.neighbours.values() if sync else ()
+        if self._whereabouts.moved(not sync or any(sync.links.now - peer.heard >= SILENT_SECONDS for peer in peers)):
+            self._notices.tell(f"now reached at {self._whereabouts.address}")
+            self._liaison.uplink.greet()
+            if sync:
+                sync.links.address = self._whereabouts.address
 
     def check_plan(self) -> None:
         """Take the snapshot's plan if no other comes, and drop one that was made for other operators."""
@@ -125,6 +138,7 @@ class Follower:
             advancing = links.now - links.waiting_since <= 2 * TICK and set(plan.layout.absent) <= set(self.absent)
             advancing &= plan.revision != sync.plan.revision
             finishing = (sync.sequence < plan.sequence or advancing) and links.now - since < SILENT_SECONDS
+            finishing &= plan.since <= sync.plan.revision  # Otherwise the others had gone on without this node.
             if self._calls.idle or not (sync.ending or finishing):
                 self._next = None
                 self._start(plan)
@@ -140,10 +154,11 @@ class Follower:
         sync, waiting, self._next = self._worker.synchroniser, self._next, None
         if sync and _essence(sync.plan) == _essence(plan):
             for contact in plan.contacts:
-                if not sync.links.neighbours[contact.first].met:
+                peer = sync.links.neighbours[contact.first]
+                if not peer.met or sync.links.now - peer.heard >= SILENT_SECONDS:
                     sync.links.redirect(contact.first, contact.address)
             return
-        self._presence.follow(plan.layout.absent)
+        self._presence.follow(plan.layout.absent, plan.settings.safe)
         if sync and not sync.final:
             self._next = plan, waiting[1] if waiting else self._liaison.uplink.now
         else:
@@ -163,14 +178,17 @@ class Follower:
         # Under the same revision another token means other names, and a single run is then another problem.
         if before and before.final and plan.revision == before.plan.revision and plan.token != before.plan.token:
             before = None
+        sequencer = self._calls.sequencer if plan.standing else Sequencer()
+        if plan.late and not plan.standing:
+            sequencer.fresh_from = math.inf
         if not before:
             self._blocks = BlockSource(store.resume(plan, uplink.now), store, self._notices)
         uplink.capacity = BUFFER_BYTES * (_TRACE_BUFFERS if plan.settings.trace else 1)
+        build = partial(self._blocks.block_for, plan, lambda: worker.planned_operators)
+        held, address = before.held if before else self._blocks.held, self._whereabouts.address
+        plan = plan._replace(late=plan.late and not store.vouches_for(plan.run))
         sync = Synchroniser(
-            plan._replace(late=plan.late and not store.vouches_for(plan.run)),
-            *(_new_incarnation(), self._address, uplink.now),
-            partial(self._blocks.block_for, plan, lambda: worker.planned_operators),
-            *(store.keep, before.held if before else self._blocks.held, self._calls.sequencer),
+            plan, _new_incarnation(), address, uplink.now, build, store.keep, held, sequencer, self._calls.fitness
         )
         if before:
             sync.links.succeed(before.links)

@@ -5,6 +5,7 @@ from functools import partial
 from time import monotonic
 
 from proxmesh.method.status import Status
+from proxmesh.models import BUILT_IN
 from proxmesh.node.lifecycle import Node
 from proxmesh.node.presence import Absent
 from proxmesh.node.sequence import Call
@@ -27,9 +28,15 @@ class FileNode(Node):
         agents = setup.agents
         self._files = WatchedFiles(problem, agents) if setup.standing else None
 
-        def rebuild(absent: Absent) -> Sequence[Operator] | None:
+        def rebuild(absent: Absent, safe: bool) -> Sequence[Operator] | None:
             latest = self._files.problem if self._files else problem
-            return latest.operators(agents, absent) if latest.takes_present else None
+            if not latest.takes_present:
+                return None
+            # An absent device may still be drawing its share, so the others do not divide that among them.
+            reserved = safe and (
+                latest.model not in BUILT_IN or any(each.inequalities for each in self._worker.operators)
+            )
+            return None if reserved else latest.operators(agents, absent)
 
         if self._files:
             super().__init__(setup, self._files.load, lambda: CHANGING, rebuild)

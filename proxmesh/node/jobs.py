@@ -38,7 +38,7 @@ class Jobs:
     def conclude(self, call: Call, sequence: int, common: Outcome, suspended: bool) -> Outcome:
         """This node's share of an ending, with decisions for the call's data. A `suspended` opening stays so."""
         if call.declared != self._plan.declared:
-            return unplanned_outcome(self.bare(common), call)
+            return unplanned_outcome(self.bare(common), call, self._plan.settings.safe)
         if suspended and self.block:
             return self.block.stand_in(common.status, common.message, call.operators, self._shift(call))
         outcome = self._turned_to(call, sequence).end_alone(common.status, common.message)

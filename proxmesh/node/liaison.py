@@ -8,11 +8,13 @@ from proxmesh.node.link_probes import LinkProbes
 from proxmesh.node.notices import NOTICE_SECONDS
 from proxmesh.node.presence import Presence, Readiness
 from proxmesh.node.setup import Setup
+from proxmesh.node.synchroniser import Synchroniser
 from proxmesh.node.uplink import Uplink
 from proxmesh.node.worker import Worker
-from proxmesh.protocol.endings import GRACE_SECONDS, STARTUP_SECONDS, without_decisions
+from proxmesh.protocol.endings import GRACE_SECONDS, STARTUP_SECONDS, loss_seconds, without_decisions
 from proxmesh.protocol.messages import Hello, Message, NodeState, Probe, Proposal, Refusal
 from proxmesh.wire.client import Client
+from proxmesh.wire.sockets import Access
 from proxmesh.wire.waking import Waker
 
 
@@ -87,6 +89,7 @@ class Liaison:
             revision=sync.plan.revision,
             unheard=links.unheard(),
             dead_links=links.unheard(transfers=True),
+            excuse=_excuse(sync),
         )
         if not sync.block:
             return status
@@ -106,7 +109,7 @@ class Liaison:
     def _note_news(self) -> bool:
         worker, sync, before = self._worker, self._worker.synchroniser, self._told
         model = worker.declarations is not None, self._presence.readiness
-        self._told = model, (sync.plan.revision, sync.links.unheard()) if sync else ()
+        self._told = model, (sync.plan.revision, sync.links.unheard(), _excuse(sync)) if sync else ()
         if model != before[0]:
             self.uplink.greet()
         if self._told != before:
@@ -122,7 +125,7 @@ class Liaison:
             for message in client.answers():
                 uplink.receive(message)
                 if isinstance(message, Proposal):
-                    self._presence.propose(message.absent)
+                    self._presence.propose(message.absent, message.safe)
                 elif isinstance(message, Probe):
                     self._probes.ask(message.contacts)
                 elif isinstance(message, Refusal):
@@ -131,5 +134,12 @@ class Liaison:
                     self._obey(message)
             if not uplink.outgoing:
                 break
+        if sync := self._worker.synchroniser:
+            sync.fitness.left_out = uplink.left_out
         if client.fault:
-            self._refused(client.fault, not self._hello().bound)
+            self._refused(client.fault, client.access == Access.RETIRED or not self._hello().bound)
+
+
+def _excuse(sync: Synchroniser) -> str:
+    settings = sync.plan.settings
+    return sync.fitness.excuse(sync.links.now, loss_seconds(settings)) if settings.on_loss == "continue" else ""

@@ -25,6 +25,7 @@ from proxmesh.node.setup import Setup
 from proxmesh.node.store import Fingerprint, NodeStore
 from proxmesh.node.synchroniser import Synchroniser
 from proxmesh.node.uplink import REPORT_SECONDS
+from proxmesh.node.whereabouts import Whereabouts
 from proxmesh.node.worker import Worker
 from proxmesh.operators.base import Operator
 from proxmesh.protocol.endings import SILENT_SECONDS, STARTUP_SECONDS, ending
@@ -32,7 +33,6 @@ from proxmesh.protocol.machine import Machine
 from proxmesh.protocol.messages import CODEC, Message, Plan, ProblemFile, Revoked, Stop
 from proxmesh.records.result import Result
 from proxmesh.records.text import name_agents
-from proxmesh.wire.address import Address
 from proxmesh.wire.client import Client
 from proxmesh.wire.sockets import Listener, new_context
 from proxmesh.wire.waking import TICK, BackgroundCall, Waker
@@ -169,11 +169,12 @@ class Node(Machine[State, Event]):
         context, keys = new_context(), setup.keys[0] if setup.keys else None
         stack.push_async_callback(self._in_background, context.destroy)
         client = stack.enter_context(closing(Client(context, keys, setup.coordinator, waker, CODEC)))
-        self._assemble(address, client, Worker(context, Listener(context, listening, keys, waker), keys, waker))
+        worker = Worker(context, Listener(context, listening, keys, waker), keys, waker)
+        self._assemble(Whereabouts(address, find, waker), client, worker)
         stack.push_async_callback(self._close_worker)
         self._worker.load(self._load)
 
-    def _assemble(self, address: Address, client: Client, worker: Worker) -> None:
+    def _assemble(self, whereabouts: Whereabouts, client: Client, worker: Worker) -> None:
         setup, store, waker, presence = (
             self._setup,
             self._store,
@@ -186,7 +187,9 @@ class Node(Machine[State, Event]):
             *(lambda: self._follower.hello(), lambda: self.calls.sequencer.last, self._obey, self._refused),
         )
         self.calls: Calls = Calls(setup.agents, worker, presence, liaison.uplink, store, waker, liaison.report_solve)
-        self._follower: Follower = Follower(setup, address, worker, presence, self.calls, liaison, store, self._notices)
+        self._follower: Follower = Follower(
+            setup, whereabouts, worker, presence, self.calls, liaison, store, self._notices
+        )
         self.on(Event.OPEN)
 
     async def _serve(self) -> None:
@@ -214,6 +217,7 @@ class Node(Machine[State, Event]):
         worker, uplink = self._worker, self._liaison.uplink
         self._liaison.talk()
         if self._serving:
+            self._follower.check_address()
             self._follower.check_plan()
         worker.serve(uplink.now)
         self.calls.serve()

@@ -11,8 +11,8 @@ from proxmesh.protocol.endings import SILENT_SECONDS
 from proxmesh.wire.waking import BackgroundCall, Waker
 
 Absent = tuple[int, ...]
-Rebuild = Callable[[Absent], Sequence[Operator] | None]
-"""Gives None if the operators do not depend on who is absent. May block."""
+Rebuild = Callable[[Absent, bool], Sequence[Operator] | None]
+"""For these absent agents and the setting `safe`. Gives None if the operators are to stay as they are. May block."""
 
 _RETRY_SECONDS = 2.0
 """An objection may come from a file that was being written, so the model is asked again this often."""
@@ -39,6 +39,7 @@ class Presence:
         self.planned: Absent = ()
         """Under the latest plan."""
         self._proposal: tuple[Absent, float] | None = None
+        self._safe = False
         self._attempt: _Attempt | None = None
         self._refusal: tuple[Readiness, float] | None = None
 
@@ -46,13 +47,13 @@ class Presence:
     def readiness(self) -> Readiness:
         return self._refusal[0] if self._refusal else Readiness(self._worker.absent)
 
-    def propose(self, absent: Absent) -> None:
+    def propose(self, absent: Absent, safe: bool) -> None:
         """A proposal lapses unless it is repeated, so that nodes which lose their coordinator return to their plan."""
-        self._proposal = absent, self._waker.now()
+        self._proposal, self._safe = (absent, self._waker.now()), safe
 
-    def follow(self, absent: Absent) -> None:
+    def follow(self, absent: Absent, safe: bool) -> None:
         """A new plan has come."""
-        self.planned, self._proposal = absent, None
+        self.planned, self._proposal, self._safe = absent, None, safe
 
     def serve(self) -> None:
         worker, now = self._worker, self._waker.now()
@@ -70,7 +71,7 @@ class Presence:
             worker.declare(worker.operators, wanted)
             worker.resume()
         elif not self._refusal or now - self._refusal[1] >= _RETRY_SECONDS:
-            call = BackgroundCall(partial(self._rebuild, wanted), self._waker)
+            call = BackgroundCall(partial(self._rebuild, wanted, self._safe), self._waker)
             self._attempt = _Attempt(wanted, worker.operators, call)
 
     def _take(self, attempt: _Attempt, now: float) -> None:

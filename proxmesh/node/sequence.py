@@ -1,10 +1,12 @@
 """Which solve of a standing network a call belongs to. No I/O."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from proxmesh.method.faults import AgentFault
 from proxmesh.method.reports import Outcome
+from proxmesh.method.safety.allowances import Allowances
 from proxmesh.method.status import HOPELESS
 from proxmesh.method.termination.verdict import UNCHECKED
 from proxmesh.method.warm_starts.fallback import cold_outcome
@@ -44,6 +46,8 @@ class Sequencer:
         """The first solve that is not known to be over."""
         self.joining = bool(joining_at)
         """This process has replaced another, and has yet to learn where the network is."""
+        self.fresh_from = math.inf if joining_at else 0
+        """The first solve in which that other process is known to have had no part."""
         self._begun = self._lag = self._stuck = 0
 
     @property
@@ -74,13 +78,18 @@ class Sequencer:
         self.hear(sequence, over=True)
 
 
-def unplanned_outcome(bare: Outcome, call: Call) -> Outcome:
-    """How a call ends that no plan was made for. It runs the operators."""
+def unplanned_outcome(bare: Outcome, call: Call, safe: bool) -> Outcome:
+    """How a call ends that no plan was made for. It runs the operators, within their shares if it is to be `safe`."""
     if bare.status in HOPELESS:
         return bare
     try:
-        return cold_outcome(replace(bare, message=f"{bare.message}; {UNCHECKED}"), call.operators)
+        return cold_outcome(
+            replace(bare, message=f"{bare.message}; {UNCHECKED}"), call.operators, Allowances() if safe else None
+        )
     except AgentFault as fault:
         if fault.bug:
             raise fault.bug from None
-        return replace(bare, status=fault.status, message=str(fault), bad_input=fault.bad_input)
+        for operator in call.operators:
+            operator.withdraw_answer({str(fault.status): 1.0})
+        failed = replace(bare, status=fault.status, message=str(fault), bad_input=fault.bad_input)
+        return replace(failed, unsafe=list(bare.agents) if safe else None)

@@ -13,8 +13,9 @@ import numpy as np
 
 from proxmesh.method.block import Block
 from proxmesh.method.reports import Outcome
-from proxmesh.method.status import Status
+from proxmesh.method.status import HOPELESS, Status
 from proxmesh.node import patience
+from proxmesh.node.fitness import Fitness
 from proxmesh.node.jobs import Jobs
 from proxmesh.node.links import Links, Stance
 from proxmesh.node.neighbour import Neighbour
@@ -24,6 +25,7 @@ from proxmesh.protocol.endings import (
     adopt,
     by_own_rounds,
     ending,
+    loss_seconds,
     public,
 )
 from proxmesh.protocol.machine import Machine
@@ -96,10 +98,14 @@ class Synchroniser(Machine[State, Event]):
         keep: Callable[["Synchroniser", Outcome], None],
         held: Outcome | None = None,
         sequencer: Sequencer | None = None,
+        fitness: Fitness | None = None,
     ) -> None:
         super().__init__(TRANSITIONS, State.IDLE)
         self.plan, self.final = plan, not plan.standing
-        self._sequencer = Sequencer() if self.final or not sequencer else sequencer
+        self._sequencer = sequencer or Sequencer()
+        self.fitness = fitness or Fitness(plan.layout.agents)
+        self._withheld_until: float | None = None
+        """The goodbye after this node's own fault waits until then, since the others may go on without the node."""
         self._call = Call(declared=plan.declared, sequence=self._sequencer.last_ended)
         self.sequence, self.round, self._closings = self._call.sequence, 0, 0
         self._since = now
@@ -141,6 +147,11 @@ class Synchroniser(Machine[State, Event]):
         return self.working or self.state is State.BEGINNING
 
     @property
+    def withdrawn(self) -> bool:
+        """The solve has failed here, and the neighbours have not been told."""
+        return self._withheld_until is not None
+
+    @property
     def misplanned(self) -> bool:
         """The call in hand has other names than the plan, and so waits for a new one."""
         return self._call.declared != self.plan.declared
@@ -157,6 +168,7 @@ class Synchroniser(Machine[State, Event]):
     def call(self, call: Call) -> None:
         resumes = bool(self.links.sequence) and call.declared == self.plan.declared
         self.on(Event.RESUME if resumes else Event.CALL)
+        self.fitness.moving()
         self._take_up(call)
         for first in self.links.neighbours if resumes else ():  # No update will tell them of this call.
             self.links.heartbeat(first)
@@ -166,19 +178,26 @@ class Synchroniser(Machine[State, Event]):
         self.last = True
         self._settle()
 
-    def end(self, outcome: Outcome) -> None:
-        """End the solve for everyone."""
+    def end(self, outcome: Outcome, own_fault: bool = False) -> None:
+        """End the solve for everyone. After the node's `own_fault`, the others first get the chance to leave it out."""
         if self.ending:
             return
         links, late = self.links, outcome.status == Status.TIME_LIMIT
         decided = self.held and outcome.status in RESUMABLE and self.round <= self.held.rounds
         self.ending = public(self.held if decided and self.held else outcome)
         self._sequencer.end(self.sequence, informed=any(peer.met for peer in links.neighbours.values()))
+        if late and self.busy and links.now - links.waiting_since > (links.now - self._since) / 2:
+            self.fitness.missed(links.now, calling=True)
+        elif self._exchanged:
+            self.fitness.kept_up()
         # Begun anew at each call, an opening that is longer than the time limit would never be finished.
         if self.last or not (late and self._opening and self.state is State.EXCHANGING and links.exchange):
             links.close()
         self.on(Event.END)
-        links.say_goodbye(self._farewell(self.ending))
+        if own_fault and links.neighbours and self.plan.settings.on_loss == "continue":
+            self.fitness.fault, self._withheld_until = outcome.message, links.now + loss_seconds(self.plan.settings)
+        else:
+            links.say_goodbye(self._farewell(self.ending))
         if self.final and not late:  # It needs no decisions, and must not wait for a step that hangs.
             self.on(Event.DELIVER)
         self._settle()
@@ -206,7 +225,9 @@ class Synchroniser(Machine[State, Event]):
         if not self.block:
             return self.jobs.bare(common)
         own = self.block.outcome
-        return adopt(common, own if own and _unjudged(own) else self.block.interrupted(common.status, common.message))
+        if not (own and own.solution is None):
+            own = self.block.interrupted(common.status, common.message, at_rest=not self.working)
+        return self._vouched(adopt(common, own))
 
     def receive(self, key: str, data: bytes | memoryview) -> None:
         """A message, with the public key of the connection that carried it."""
@@ -228,6 +249,9 @@ class Synchroniser(Machine[State, Event]):
         self.links.now = now
         if not self.ending and (stalled := patience.stall(self.links, self.plan, self._since)):
             self.end(stalled)
+        if self.ending and self._withheld_until is not None and now >= self._withheld_until:
+            self._withheld_until = None
+            self.links.say_goodbye(self._farewell(self.ending))
         self.links.tick(now)
         self._settle()
 
@@ -265,6 +289,8 @@ class Synchroniser(Machine[State, Event]):
         """The job has run."""
         links, made, block = self.links, self._made, self.jobs.block
         self.working, links.waiting_since = False, links.now
+        if self.fitness.stuck:
+            self.fitness.moving()
         if block and self._job_state is not State.CONCLUDING:
             self.round, self._opening = block.round, block.opening_in_full
         if made:
@@ -279,7 +305,8 @@ class Synchroniser(Machine[State, Event]):
 
     def _take_outcome(self, made: Outcome) -> None:
         if self._job_state is State.CONCLUDING:
-            self.result, self.news = replace(made, sequence=self.sequence, absent=self.plan.layout.absent), True
+            self.result = self._vouched(replace(made, sequence=self.sequence, absent=self.plan.layout.absent))
+            self.news = True
             self.on(Event.DELIVER)
         elif self._job_sequence != self.sequence:
             return
@@ -289,7 +316,13 @@ class Synchroniser(Machine[State, Event]):
         elif self.ending:
             self._drop_stream()
         elif self.state is State.EXCHANGING or not by_own_rounds(made):
-            self.end(made)
+            self.end(made, own_fault=made.status in HOPELESS and not (by_own_rounds(made) or made.bad_input))
+
+    def _vouched(self, outcome: Outcome) -> Outcome:
+        """The process before this one may have lent a part of its share in this very solve."""
+        if outcome.unsafe is None or by_own_rounds(outcome) or self.sequence >= self._sequencer.fresh_from:
+            return outcome
+        return replace(outcome, unsafe=list(self.plan.layout.agents))
 
     def _close(self, answer: Outcome) -> None:
         if self.state is State.EXCHANGING:
@@ -305,7 +338,7 @@ class Synchroniser(Machine[State, Event]):
         links = self.links
         call.sequence = self._sequencer.number(call)
         self._call, self.sequence, self.round, self._since = call, call.sequence, 0, links.now
-        self.ending = self.result = self.held = None
+        self.ending = self.result = self.held = self._withheld_until = None
         self._exchanged, links.waiting_since = False, links.now
         if links.farewell.sequence != self.sequence - 1:
             links.farewell = replace(_OVERTAKEN, sequence=self.sequence - 1)
@@ -343,6 +376,7 @@ class Synchroniser(Machine[State, Event]):
             links.note_heartbeat(peer, message)
             idle, stream = message.idle, message.stream
         sequencer.hear(message.sequence, over=idle)
+        sequencer.fresh_from = min(sequencer.fresh_from, message.sequence + 1)
         self.news |= sequencer.wanted and not self.final
         if not self._exchanged and sequencer.current > self.sequence:
             self.hear(_OVERTAKEN)
@@ -358,6 +392,8 @@ class Synchroniser(Machine[State, Event]):
         if outcome.sequence < self.sequence:
             return
         peer.gone = True
+        if self.ending and outcome.sequence > self.sequence and outcome.status == Status.TIME_LIMIT:
+            self.fitness.missed(self.links.now, calling=self.state is not State.IDLE)
         if outcome.solution is None or self.final:
             self._foretold = replace(_FEWER_ROUNDS, sequence=outcome.sequence) if _unjudged(outcome) else outcome
         else:
@@ -383,6 +419,8 @@ class Synchroniser(Machine[State, Event]):
             self.on(Event.RELEASE)
 
     def _released(self, common: Outcome) -> bool:
+        if self.withdrawn:
+            return self.fitness.left_out or not self.final
         if not by_own_rounds(common) and (common.status == Status.TIME_LIMIT or not self.final):
             return True  # No neighbour needs anything of this node's to come to the same end.
         return patience.parted(self.links, self.plan, common, self._since)
@@ -393,7 +431,7 @@ class Synchroniser(Machine[State, Event]):
         return replace(common, sequence=self.sequence)
 
     def _stance(self) -> Stance:
-        over = self.ending is not None
+        over = self.ending is not None and not self.withdrawn
         return Stance(self.sequence, over, self.busy, over and self.last)
 
 

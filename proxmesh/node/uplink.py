@@ -47,7 +47,10 @@ class Uplink:
         self.reason = ""
         """Why the coordinator keeps this node waiting."""
         self.time_limit: float | None = None
-        """The coordinator's setting."""
+        self.safe = True
+        """The coordinator's settings. Until it is heard, a plan had better be safe."""
+        self.left_out = False
+        """The others go on without this node."""
         self.unwanted = False
         """The coordinator has not taken this node into its run, and so needs no report from it."""
         self.capacity = BUFFER_BYTES
@@ -83,6 +86,7 @@ class Uplink:
     def receive(self, message: Message) -> None:
         self.heard, self.answered, registered = self.now, True, self._registered
         if isinstance(message, Ack):
+            self.left_out = message.left_out
             while self._entries and self._entries[0][0] <= message.number:
                 self._bytes -= len(self._entries.popleft()[1])
             if message.lost:
@@ -91,11 +95,12 @@ class Uplink:
             self.outgoing.append(encode(message))
         elif isinstance(message, Plan):
             self._registered, self._planned, self.unwanted = True, True, False
-            self.time_limit = message.settings.time_limit
+            self.time_limit, self.safe = message.settings.time_limit, message.settings.safe
             self._period = min(REPORT_SECONDS, loss_seconds(message.settings) / 4)
         elif isinstance(message, Wait):
             self._registered, self.unwanted, self.reason = message.registered, not message.registered, message.reason
             self.time_limit = message.time_limit or self.time_limit
+            self.safe = message.safe if message.registered else self.safe
         elif isinstance(message, Unregistered):
             self._unregister()
             self.greet()

@@ -123,6 +123,8 @@ class Operator(ABC):
     """Numbers, arrays or text, by what a message should call them. Agents that state a key must agree on its value."""
     status_advice: Mapping[str, str] = MappingProxyType({})
     """What to tell the user of this model when a run ends "infeasible" or "unbounded"."""
+    limits_on_copies: Sequence[str] = ()
+    """The limits on several agents that this one meets on its own copies of shared variables. `safe` warns of them."""
     summary: str = ""
     """What this agent holds, in a line for `proxmesh check`."""
     objective_sign: int = 1
@@ -220,6 +222,8 @@ class Operator(ABC):
     def inherit(self, *parts: "Operator") -> Self:
         """Take over the `common_data` and `status_advice` of the operators that this one is made of."""
         for part in parts:
+            if part.limits_on_copies:
+                self.limits_on_copies = [*self.limits_on_copies, *part.limits_on_copies]
             for key in self.common_data.keys() & part.common_data.keys():
                 own, theirs = self.common_data[key], part.common_data[key]
                 if own is not theirs and not np.array_equal(np.array(own, object), np.array(theirs, object)):

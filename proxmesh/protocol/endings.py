@@ -60,7 +60,7 @@ def public(outcome: Outcome) -> Outcome:
     Where agents are matched by name, each has its own part of the solution. An empty one then says that there is one.
     """
     common = replace(without_decisions(outcome), agents=range(0), z=np.empty((0, 0)), held=None, outputs=None)
-    common = replace(common, exhibits=Exhibits())
+    common = replace(common, exhibits=Exhibits(), unsafe=None)
     if outcome.declarations is None:
         return common
     return replace(common, names=[], declarations=(), solution=None if outcome.solution is None else np.empty(0))

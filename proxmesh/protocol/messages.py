@@ -159,6 +159,8 @@ class NodeState(NamedTuple):
     """Those of them whose silence no large message on its way would explain."""
     reachable: tuple[int, ...] = ()
     """The nodes of the last `Probe` whose ports answer."""
+    excuse: str = ""
+    """Why the others should go on without it."""
 
 
 class Logged(NamedTuple):
@@ -201,7 +203,8 @@ class Wait(NamedTuple):
     registered: bool
     reason: str
     time_limit: Seconds | None = None
-    """The setting, for a call that is made before there is a plan."""
+    safe: bool = True
+    """Those settings, for a call that is made before there is a plan."""
 
 
 class Contact(NamedTuple):
@@ -250,6 +253,8 @@ class Ack(NamedTuple):
     number: Count
     lost: bool
     """Later ones were sent but did not arrive."""
+    left_out: bool = False
+    """The others go on without this node."""
 
 
 class Unregistered(NamedTuple):
@@ -316,6 +321,8 @@ class Proposal(NamedTuple):
     """Asks a node to build its operators for a network without these agents, and to say hello again."""
 
     absent: tuple[int, ...]
+    safe: bool = False
+    """The setting, under which their shares stay reserved."""
 
 
 class Probe(NamedTuple):

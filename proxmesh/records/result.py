@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from proxmesh.errors import InputError
 from proxmesh.files.wording import suggest
 from proxmesh.method.reports import Outcome
-from proxmesh.method.status import Status
+from proxmesh.method.status import HOPELESS, Status
 from proxmesh.operators.base import Decisions
 from proxmesh.operators.penalty import Array
 from proxmesh.records import folder
@@ -68,6 +68,8 @@ class Result:
     """Gives the history and the values."""
     lagging: bool = False
     """The solves that are cut short are falling behind the data, and need more rounds."""
+    safe: bool | None = None
+    """Under `safe = true`, whether these agents have plans that keep to their part of the coupled inequalities."""
 
     @classmethod
     def from_outcomes(cls, outcomes: Sequence[Outcome], seconds: float) -> "Result":
@@ -84,9 +86,13 @@ class Result:
         joined, tables = join(ordered, telling), {name for outcome in ordered for name in outcome.tables}
         message = explain(telling) if status == telling.status else "the agents did not confirm convergence together"
         lagging = any(outcome.lagging for outcome in ordered)
+        message += "; the solves are falling behind the data, so give them more rounds or time" * lagging
+        unsafe = [agent for outcome in ordered for agent in outcome.unsafe or ()]
+        if unsafe and status not in HOPELESS:
+            message += f"; no plan within the allowance is known for {name_agents(unsafe)}, so the limits may be broken"
         return cls(
             status=str(status),
-            message=message + "; the solves are falling behind the data, so give them more rounds or time" * lagging,
+            message=message,
             rounds=int(max(outcome.rounds for outcome in ordered)),
             seconds=seconds,
             objective=json_numbers(telling.objective),
@@ -106,6 +112,7 @@ class Result:
             sequence=telling.sequence,
             absent=list(telling.absent),
             lagging=lagging,
+            safe=None if any(outcome.unsafe is None for outcome in ordered) else not unsafe,
         )
 
     def __getitem__(self, name: str) -> Any:
@@ -152,6 +159,7 @@ class Result:
             "sequence": self.sequence,
             "absent": self.absent,
             "lagging": self.lagging,
+            "safe": self.safe,
             "rounds": self.rounds,
             "seconds": json_numbers(self.seconds),
             "objective": json_numbers(self.objective),
@@ -195,13 +203,14 @@ class Result:
         objective = "" if self.objective is None else f"objective={number(self.objective)}, "
         reason = "" if self.status == Status.CONVERGED else f", message={self.message!r}"
         reason += f", absent={self.absent}" if self.absent else ""
-        reason += ", lagging=True" * self.lagging
+        reason += ", lagging=True" * self.lagging + ", safe=False" * (self.safe is False)
         return f"Result(status={self.status!r}, rounds={self.rounds}, {objective}solution={shown}{reason})"
 
 
 def explain(outcome: Outcome) -> str:
     """Its message, with whom it leaves out."""
-    return outcome.message + (f"; without {name_agents(outcome.absent)}" if outcome.absent else "")
+    why = f" ({'; '.join(outcome.excuses)})" if outcome.excuses else ""
+    return outcome.message + (f"; without {name_agents(outcome.absent)}{why}" if outcome.absent else "")
 
 
 def _status(outcome: Outcome) -> Status:

@@ -89,6 +89,7 @@ class SplitOperator(CvxpyOperator):
     ) -> None:
         super().__init__(part.model, again, agent)
         self.declare(part.declarations)
+        self.limits_on_copies = part.limits_on_copies
         self._common, self._constants, self._central = part.common, part.constants, central
         self._digest, self._count, self.objective_sign = cut.digest, cut.count, sign
 

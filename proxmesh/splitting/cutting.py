@@ -7,11 +7,12 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from cvxpy import Constraint
 
 from proxmesh.method.opening.agreement import Digest
 from proxmesh.operators.arrays import Indices
 from proxmesh.operators.base import Declaration
-from proxmesh.operators.forms.cvx.canonical import NOBODY, Canonical
+from proxmesh.operators.forms.cvx.canonical import NOBODY, Canonical, is_equality
 from proxmesh.operators.forms.cvx.extraction import Compiled, constraint_name, distinct, is_unnamed
 from proxmesh.operators.forms.cvx.leaves import JointTarget, by_target
 from proxmesh.operators.forms.cvx.operator import LocalModel
@@ -43,6 +44,7 @@ class Part(NamedTuple):
     """The slots of parameters in terms that several agents each take a share of, by what to call them."""
     constants: dict[str, Digest]
     """Of the constants that all sites must have alike."""
+    limits_on_copies: list[str]
 
 
 def compile_central(problem: Any, owners: Owners, lower: bool) -> Compiled:
@@ -254,7 +256,9 @@ class Cut:
             np.append(np.where(summed, rows, NOBODY), np.full(len(shared), NOBODY)),
         )
         declarations = [Declaration(group.name, group.shape, group.kind) for group in groups]
-        return Part(model, declarations, self._common_slots(slots, places), self._constants[agent])
+        hosted = (self.canonical.sources[source] for source in sorted(self._placement.on_copies[agent]))
+        limits = [name for name, part in hosted if isinstance(part, Constraint) and not is_equality(part)]
+        return Part(model, declarations, self._common_slots(slots, places), self._constants[agent], limits)
 
     def _common_slots(self, slots: Indices, places: Indices) -> dict[str, Indices]:
         if not len(self._common):

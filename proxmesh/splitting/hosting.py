@@ -1,12 +1,13 @@
 """Which agent takes each row of the central model.
 
 A row on one agent's columns stays with it. A row that joins a few agents goes to one of them, which then keeps copies
-of the others' columns. A linear row over more becomes a sum over the agents, and a square, loss or cone of such a sum
-gets a variable for the sum. What is left has only columns that nobody owns, and goes to the agents that use those.
+of the others' columns. A limit on a sum, or a linear row over more, becomes a sum over the agents, and a square, loss
+or cone of such a sum gets a variable for the sum. What is left has only columns that nobody owns, and goes to the
+agents that use those.
 """
 
 from collections import defaultdict
-from functools import cache
+from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from proxmesh.errors import InputError
 from proxmesh.operators.arrays import Indices
 from proxmesh.operators.forms.cvx.canonical import NOBODY, Batch
 from proxmesh.operators.forms.cvx.extraction import Compiled
-from proxmesh.operators.forms.cvx.standard import Kind, StandardForm
+from proxmesh.operators.forms.cvx.standard import Kind, StandardForm, chosen
 from proxmesh.splitting.owners import Owners
 from proxmesh.splitting.ragged import Ragged, extremes, pairs
 from proxmesh.splitting.rewriting import Rewriting
@@ -44,7 +45,9 @@ class Placement:
 
     def __init__(self, compiled: Compiled, form: StandardForm, home: Indices, owners: Owners) -> None:
         self._compiled, self._owners, self.rewriting = compiled, owners, Rewriting(form)
-        width = self.rewriting.width
+        self._entries, width = form.entries, self.rewriting.width
+        self.on_copies: dict[int, set[int]] = defaultdict(set)
+        """For each agent, the parts of the model that it hosts with copies of others' columns."""
         self.home = np.append(home, np.full(width - len(home), NOBODY))
         """Also for the helper columns that one agent's rows define."""
         self.meaning = np.append(compiled.meaning, np.arange(len(home), width))
@@ -148,9 +151,11 @@ class Placement:
             columns = np.unique(self.rewriting.columns(rows.ravel())[1])
             votes = self._votes(columns, batch.step, by_holders)
             counts = np.array([np.count_nonzero(votes == agent) for agent in agents])
-            # Among three or more, a balance or a limit has no natural host. A neighbour's dynamics has.
+            # A limit on a sum has no natural host, nor has a balance among three or more. A neighbour's dynamics has.
             led = batch.kind == Kind.EQUAL and np.count_nonzero(counts == counts.max()) == 1
-            natural = len(agents) == 2 or not linear or led or (self.born[columns] == batch.step).any()
+            defining = (self.born[columns] == batch.step).any()
+            paired = len(agents) == 2 and (batch.kind == Kind.EQUAL or self._is_spacing(items, by_holders))
+            natural = paired or not linear or led or defining
             host = self._choose(batch, agents, counts)
             if natural and counts[np.array(agents) != host].max() <= MOST_COPIES * rows.size:
                 self._load[host] += agents not in self._hosts
@@ -164,6 +169,19 @@ class Placement:
             return [left for cone in rows for left in self._place_cone(batch, cone, by_holders)]
         self._lift(rows.ravel(), batch, frozenset(agents))
         return self._place(items, by_holders)
+
+    def _is_spacing(self, items: Items, by_holders: bool) -> bool:
+        """Whether each of two agents' rows takes the one's columns from the other's."""
+        rows = self._coefficients[items.rows.ravel()].tocoo()
+        votes = self._votes(rows.col.astype(np.intp), items.batch.step, by_holders)
+        sides = np.sign(rows.data) * np.where(votes == votes.max(initial=NOBODY), 1, -1) * (votes != NOBODY)
+        return bool((np.abs(np.bincount(rows.row, sides)) == np.bincount(rows.row, np.abs(sides))).all())
+
+    @cached_property
+    def _coefficients(self) -> sparse.csr_array:
+        """With every parameter at one."""
+        row, column, _, value = chosen(self._entries, self._entries.column >= 0)
+        return sparse.csr_array((value, (row, column)), shape=(self.rewriting.height, self.rewriting.width))
 
     def _choose(self, batch: Batch, agents: tuple[int, ...], counts: Indices) -> int:
         """The agent with the most columns in the rows. Among equals the last choice, whose copies are there already."""
@@ -205,6 +223,7 @@ class Placement:
 
     def _host_copying(self, items: Items, host: int, checked: bool) -> None:
         self._host(items.rows, host)
+        self.on_copies[host].add(items.batch.source)
         if not checked:
             return
         columns = self.rewriting.columns(items.rows.ravel())[1]

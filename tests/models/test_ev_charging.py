@@ -77,3 +77,41 @@ def test_too_low_a_limit_is_infeasible(tmp_path):
 def test_bad_input_names_its_place(tmp_path, vehicles, slots, hours, message):
     with pytest.raises(InputError, match=message):
         solve(tmp_path, 2, VEHICLES | vehicles, SLOTS | slots, hours)
+
+
+def with_shortfall(folder, vehicles, slots, agents=3, **solver):
+    tables = {"vehicles": vehicles, "slots": slots}
+    paths = {key: cases.write_table(folder / f"{key}.csv", table) for key, table in tables.items()}
+    result = pm.solve(cases.operators("ev-charging", agents, shortfall=2.0, **paths), "ring", **solver)
+    short = {}
+    for table in result.tables["shortfall"].values():
+        short |= zip(table["vehicle"], table["short_kwh"], strict=True)
+    loads = sum(np.bincount(own["slot"], own["kw"], len(slots["price"])) for own in result.decisions.values())
+    return result, short, loads
+
+
+def test_vehicles_that_cannot_all_be_filled_lack_the_same_share_and_are_named(tmp_path):
+    # The first three get 20 of their 40 kWh. The fourth has the last slot to itself, and asks for too much.
+    vehicles = {"name": list("abcde"), "energy_kwh": [8, 12, 20, 50, 1], "max_kw": [11, 11, 11, 7, 11]}
+    vehicles |= {"arrive": [0, 0, 0, 2, 2], "depart": [2, 2, 2, 3, 3]}
+    result, short, loads = with_shortfall(tmp_path, vehicles, SLOTS)
+    assert result.status == "converged"
+    assert short == pytest.approx({"a": 4, "b": 6, "c": 10, "d": 43}, abs=1e-2)
+    assert loads == pytest.approx([10, 10, 8], abs=1e-3)
+    assert ("vehicles short", 4, "") in result.display.quantities
+
+
+def test_a_shortfall_price_changes_nothing_while_all_can_be_filled(tmp_path):
+    vehicles, slots = cases.charging_data(9, 9, 8)
+    result, short, _ = with_shortfall(tmp_path, vehicles | {"energy_kwh": vehicles["energy_kwh"] * 2}, slots, safe=True)
+    assert (result.status, short) == ("converged", {})
+    assert result.objective == pytest.approx(2 * central.charging(vehicles, slots, 0.5), rel=1e-5)
+
+
+@pytest.mark.parametrize("rounds", [1, 3, 10, None])
+def test_a_safe_plan_keeps_a_limit_that_is_too_low_for_all(tmp_path, rounds):
+    vehicles, slots = cases.charging_data(9, 9, 8)
+    slots["limit_kw"] = slots["limit_kw"] / 4
+    result, short, loads = with_shortfall(tmp_path, vehicles, slots, safe=True, rounds=rounds)
+    assert result.safe and short and (loads <= slots["limit_kw"] + 1e-8).all()
+    assert result.status == ("max_rounds" if rounds else "converged")

@@ -69,3 +69,27 @@ def test_a_dead_link_and_a_partition_are_survived_and_taken_back(tmp_path):
             assert answers(hosts[0], 20, []), "the side that is cut off has no answer of its own"
             cut_off_first()
             expect(20)
+
+
+def test_neighbours_that_both_get_new_addresses_find_each_other_again(tmp_path):
+    require_namespaces()
+    problem, two = tmp_path / "problem.toml", PROBLEM.partition("[solver]")[0].replace("agents = 3", "agents = 2")
+    problem.write_text(two.format(demand=30))
+    (tmp_path / "generators.csv").write_text("pmax,c2,c1\n500,0.5,0\n500,0.25,0\n")
+    with Network(tmp_path / "hosts") as network:
+        hub = network.attach("hub", f"{HUB}/24")
+        hosts = [network.attach(f"h{agent}", f"10.77.0.{agent + 1}/24") for agent in range(2)]
+        common = f"{problem} --watch --out out --insecure"
+        hub.start(f"proxmesh coordinator {common} --bind 0.0.0.0:7000")
+        for agent, host in enumerate(hosts):
+            host.start(f"proxmesh node {common} --id {agent} --coordinator {HUB}:7000")
+
+        def price():
+            with suppress(FileNotFoundError):
+                return json.loads((hub.home / "out/result.json").read_text())["solution"]
+
+        until(lambda: price() == [pytest.approx(10, rel=1e-4)])
+        for agent, host in enumerate(hosts):
+            host.ip("address flush dev eth0", f"address add 10.77.0.{agent + 51}/24 dev eth0")
+        problem.write_text(two.format(demand=60))
+        until(lambda: price() == [pytest.approx(20, rel=1e-4)])

@@ -24,6 +24,8 @@ def test_json_has_the_documented_shape():
         "message": "it ended converged",
         "sequence": 1,
         "absent": [],
+        "lagging": False,
+        "safe": None,
         "rounds": 10,
         "seconds": 0.8,
         "objective": 10.5,

@@ -15,7 +15,7 @@ import proxmesh as pm
 from proxmesh.coordinator.planner import Planner
 from proxmesh.coordinator.registry import Registry
 from proxmesh.method.settings import Settings
-from proxmesh.node import lifecycle, link_probes, presence, worker
+from proxmesh.node import calls, lifecycle, link_probes, presence, worker
 from proxmesh.node.sequence import Call
 from proxmesh.node.setup import Setup
 from proxmesh.node.store import CHANGING
@@ -85,10 +85,14 @@ class Node(lifecycle.Node):
         self.deployment, self.first, self.inbox, self._computing = deployment, agents.start, [], False
         self.alive, self.over, self.address, self.answer = True, False, address, None
         setup = Setup(agents, address, [], supervised=True, standing=deployment.standing)
-        super().__init__(setup, None, None, partial(deployment.operators, agents))
+        super().__init__(setup, None, None, lambda absent, safe: deployment.operators(agents, absent))
         self._store._fingerprint, self._waker.node, self.client = CHANGING, self, Client(self)
         listener = SimpleNamespace(refused=0, authenticate=lambda: None, admit=lambda keys: None, node=self)
-        self._assemble(address, self.client, worker.Worker(None, listener, None, self._waker))
+        self._assemble(
+            SimpleNamespace(address=address, moved=lambda troubled: False),
+            self.client,
+            worker.Worker(None, listener, None, self._waker),
+        )
         deployment.at(deployment.random.uniform(0, 0.3), self._worker.declare, deployment.operators(agents, ()))
         self._tick()
 
@@ -181,6 +185,7 @@ class Deployment:
         patch.setattr(lifecycle, "Waker", lambda: SimpleNamespace(now=lambda: self.now, wake=lambda: None))
         patch.setattr(worker, "Mesh", lambda context, listener, keys, waker: Mesh(listener.node))
         patch.setattr(presence, "BackgroundCall", self._in_background)
+        patch.setattr(calls, "BackgroundCall", self._in_background)
         patch.setattr(link_probes, "BackgroundCall", self._probe)
         self.hub = self._remembered = None
         self.rounds = lambda: None

@@ -204,6 +204,18 @@ def test_neighbours_drop_a_revoked_node_that_does_not_hear_of_it(hub):
     run.converged()
 
 
+def test_a_node_that_is_revoked_while_the_coordinator_is_down_exits_when_that_returns(hub):
+    run = hub(agents=2)
+    run.coordinator()
+    for agent in range(2):
+        join(run, agent, invite(run, agent))
+    run.advance()
+    run.kill("coordinator")
+    admin(run, "revoke", 1)
+    run.coordinator()
+    assert (run.exit(1), "has been revoked" in run.said(1)) == (2, True)
+
+
 def test_a_standing_network_follows_the_hubs_problem_file_and_takes_a_new_node(hub):
     run = hub(agents=2, slow=False)
     run.coordinator("--watch")

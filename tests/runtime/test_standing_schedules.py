@@ -46,17 +46,26 @@ class Programs(World):
     def _keep(self, first, sync, outcome):
         pass
 
+    def drawn(self, agents):
+        """Operators with new data."""
+        operators = []
+        for agent in agents:
+            target = np.array([self.random.uniform(1, 4) for _ in range(2)])
+            operator = pm.Resolvent(partial(boxed_pull, target), size=2)
+            operators.append(pm.Named(operator, names(agent, self.agents)) if self.named else operator)
+            operators[-1].wish = target
+        return operators
+
+    def on_result(self, outcome):
+        pass
+
     def _call(self, first, sync):
         if self.hosts[first].sync is not sync:
             return
-        agents = sync.plan.layout.agents
-        targets = np.array([[self.random.uniform(1, 4) for _ in range(2)] for _ in agents])
-        operators = [pm.Resolvent(partial(boxed_pull, target), size=2) for target in targets]
-        if self.named:
-            operators = [pm.Named(one, names(i, sync.plan.layout.total)) for i, one in zip(agents, operators)]  # noqa: B905
+        operators = self.drawn(sync.plan.layout.agents)
         kept = sync in self._data and self._keeps and self.random.random() < self._keeps
-        targets, operators = self._data[sync] = self._data[sync] if kept else (targets, operators)
-        self._pending[first] = targets = targets.copy()
+        operators = self._data[sync] = self._data[sync] if kept else operators
+        self._pending[first] = targets = np.array([operator.wish for operator in operators])
         sync.links.now = self.now
         number, rounds = self.number(first), self.rounds(first, sync.sequence + 1)
         self.called_at[first] = self.now
@@ -79,6 +88,7 @@ class Programs(World):
         sync = self.hosts[first].sync
         if sync and sync.result and first in self._pending:
             self.calls[first].append((self._pending.pop(first), sync.result))
+            self.on_result(sync.result)
             self.seconds[first].append(self.now - self.called_at[first])
             if sync.sequence < self.solves:
                 self.at(self.pause(first, sync.sequence), self._call, first, sync)

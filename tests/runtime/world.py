@@ -30,9 +30,8 @@ def names(agent, agents):
 
 
 @cache
-def layouts(graph, sizes, named=False):
+def layouts(graph, sizes, declarations):
     starts = list(itertools.accumulate(sizes, initial=0))
-    declarations = [[Declaration(name) for name in names(i, starts[-1])] for i in range(starts[-1])] if named else ()
     return make_network(graph, starts[-1], declarations=declarations).layouts(
         [range(*pair) for pair in itertools.pairwise(starts)]
     )
@@ -70,12 +69,17 @@ class World:
             pulls, before = weights * targets, partial(np.roll, shift=1)
             self._answer = (pulls[:, 0] + before(pulls[:, 1])) / (weights[:, 0] + before(weights[:, 0]))
         self._ports = itertools.count(1)
-        self.hosts = {layout.agents.start: Host(layout, self._new_address()) for layout in layouts(graph, sizes, named)}
+        self.agents = sum(sizes)
+        planned = layouts(graph, sizes, tuple(tuple(self.declared(agent)) for agent in range(self.agents) if named))
+        self.hosts = {layout.agents.start: Host(layout, self._new_address()) for layout in planned}
         self.now, self.latency, self.job_seconds = 0.0, 1e-4, 0.002
         self.cut = set()
         self.solving_seconds = {}
         self.on_job = self.on_keep = lambda first: None
         self._events, self._order = [], itertools.count()
+
+    def declared(self, agent):
+        return map(Declaration, names(agent, self.agents))
 
     def error(self, outcome):
         """How far the agents' z are from the answer."""

@@ -9,7 +9,7 @@ HORIZON = 12  # hours
 PUMP_KW = 4.0
 SHARE_KW = 2.5  # The feeder carries this much for each house.
 COMFORT_C = 21.0
-DISCOMFORT = 0.1  # The cost of being one degree off for an hour.
+DISCOMFORT = 0.1  # The price of falling short by one degree for an hour. So a house can always keep to its share.
 WEAR = 0.005  # The cost of an hour at 1 kW besides the energy. It grows with the square.
 
 

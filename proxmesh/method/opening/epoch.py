@@ -167,7 +167,9 @@ class Opening:
                 return b""
         except AgentFault:  # The full opening says what is wrong.
             return b""
-        marked = common.sequence, common.alpha, common.metric, start.forecast, bool(start.rounds)
+        # Blocks may stop after different numbers of rounds, unless a pass for safe plans is to follow.
+        rounds = start.rounds if self._settings.safe else bool(start.rounds)
+        marked = common.sequence, common.alpha, common.metric, start.forecast, rounds
         return hashlib.blake2b(to_bytes(marked), digest_size=8).digest()
 
     def _agreed(self, total: Introduction) -> tuple[Space, Sequence[Operator]]:

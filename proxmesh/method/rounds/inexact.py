@@ -15,7 +15,7 @@ def schedule(settings: Settings, first: int) -> Iterator[Accuracy]:
         return (Accuracy(absolute=(k + 1.0) ** -power) for k in count(first))
     if kind == "relative":
         return (Accuracy(relative=(k + 1.0) ** -power) for k in count(first))
-    if kind == "exact" or settings.plain:
+    if kind == "exact" or settings.plain or settings.safe:  # Any step may become a safe plan.
         return repeat(EXACT)
     # (B2) with a summable delta_k.
     stage, done = divmod(first, INEXACTNESS_STAGE)

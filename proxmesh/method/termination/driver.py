@@ -27,7 +27,6 @@ Finding = Verdict | Restart | None
 class Termination:
     def __init__(self, settings: Settings, epoch: Epoch, sums: Sums, log: LogBuffer, restarts: Restarts) -> None:
         self._settings, self._tolerance, self._epoch, self._restarts = settings, settings.tolerance, epoch, restarts
-        self._log = log
         self._checks, self._alone = Checks(settings, epoch, sums, log), not sums.layout.peers
         self._search = Search(epoch, self._checks.trail)
         self._refusals = self._last_refusal = 0
@@ -65,11 +64,9 @@ class Termination:
             return self._unfinished(Status.MAX_ROUNDS, now)
         return finding
 
-    def end(self, number: int, steps: Steps, status: Status, message: str) -> Exchanges[Verdict]:
-        """End at once, with no verdict on the iterates. A block that is alone measures how far off they are."""
-        if not self._alone:
-            return Verdict(status, message).unmeasured(self._log.latest_check)
-        return self._measured(Verdict(status, message), (yield from self._checks.audit(number, steps, judged=False)))
+    def measure(self, verdict: Verdict, number: int, steps: Steps) -> Exchanges[Verdict]:
+        """`verdict` with the figures of these steps, which are not judged."""
+        return self._measured(verdict, (yield from self._checks.audit(number, steps, judged=False)))
 
     def _judge(self, number: int, now: Audit, suspicion: Suspicion) -> Exchanges[Finding]:
         sums, totals = now.probes.statistics, now.probes.totals

@@ -10,6 +10,8 @@ from proxmesh.method.layout import Layout
 from proxmesh.method.opening.space import agree
 from proxmesh.method.outcomes import reported
 from proxmesh.method.reports import Outcome
+from proxmesh.method.safety.allowances import Allowances
+from proxmesh.method.safety.restraint import keeps_to, restrained
 from proxmesh.method.settings import Settings
 from proxmesh.method.warm_starts.memory import Memory
 from proxmesh.method.warm_starts.shift import shifted_copies
@@ -37,17 +39,22 @@ def step_alone(memory: Memory, layout: Layout, given: Sequence[Operator], settin
     return True
 
 
-def cold_outcome(bare: Outcome, given: Sequence[Operator]) -> Outcome:
+def cold_outcome(bare: Outcome, given: Sequence[Operator], allowances: Allowances | None) -> Outcome:
     """`bare` with a step from zero, which needs no plan. It stays as it is if the size of z is not known here."""
-    operators, steps = [], []
+    operators, steps, unsafe = [], [], []
     size = next((one.size for one in given if one.size is not None), None)
     if size is None:
         return bare
-    for agent, one in zip(bare.agents, given, strict=True):
+    for index, (agent, one) in enumerate(zip(bare.agents, given, strict=True)):
         with blaming(agent):
             operators.append(operator := one.aligned(None, one.labels))
             zero = np.zeros(size if operator.size is None else operator.size)
-            steps.append(operator.prox(zero, Penalty(1.0), EXACT, zero))
+            step = operator.prox(zero, Penalty(1.0), EXACT, zero)
+            if allowances:
+                step = restrained(operator, step, -step.z, zero + 1, allowance := allowances.of(index, operator))
+                unsafe += [] if keeps_to(operator, step, allowance) else [agent]
+            steps.append(step)
+    bare = replace(bare, unsafe=unsafe if allowances else None)
     if all(one.declarations is not None for one in operators):
         parts = [list(one.declarations or ()) for one in operators]
         declarations = {part.name: part for own in parts for part in own}

@@ -7,6 +7,7 @@ import numpy as np
 from proxmesh.method.layout import Layout
 from proxmesh.method.opening.epoch import Epoch, Start
 from proxmesh.method.rounds.agents import Steps
+from proxmesh.method.safety.allowances import Allowances
 from proxmesh.method.status import HOPELESS, Status
 from proxmesh.method.termination.lag import Lag, backlog
 from proxmesh.method.warm_starts.carry_over import carried_over
@@ -29,7 +30,7 @@ class Memory:
         """If those steps converged."""
         self._saved: Checkpoint | None = saved
         """The state, or None while it lives in the epoch's round."""
-        self.lag, self._windup = Lag(), Windup()
+        self.lag, self.allowances, self._windup = Lag(), Allowances(), Windup()
 
     def checkpoint(self) -> Checkpoint:
         if self._saved is not None:
@@ -86,6 +87,7 @@ class Memory:
         if self.start.spoilt:
             self.epoch = self.steps = None
         self.lag.next_solve()
+        self.allowances = self.allowances if sequence == self.sequence else Allowances()
         self.shift, self.sequence = (self.shift or 0) + shift, sequence
         self.rest_at(saved)
 

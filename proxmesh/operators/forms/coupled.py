@@ -91,6 +91,7 @@ class Coupled(Lagrangian):
 
     def __init__(self, local: Operator, *, inequalities: Any = None, equalities: Any = None) -> None:
         super().__init__(local, None, inequalities, equalities)
+        self.limits_on_copies = ["the inequalities of pm.Coupled"] if self.inequalities else []
         if local.names is not None:
             self.names = [*local.names, *(f"multiplier[{at}]" for at in range(self.constraints.count))]
 

@@ -1,4 +1,4 @@
-"""An event loop on a thread of its own, for programs that have none."""
+"""An event loop on a thread of its own."""
 
 import asyncio
 import threading
@@ -29,6 +29,12 @@ class LoopThread:
             return future.result()
         finally:
             future.cancel()
+
+    async def wait(self, coroutine: Coroutine[Any, Any, T]) -> T:
+        """The same from any event loop, this one too."""
+        if asyncio.get_running_loop() is self._loop:
+            return await coroutine
+        return await asyncio.wrap_future(asyncio.run_coroutine_threadsafe(coroutine, self._loop))
 
     def close(self) -> None:
         """Cancel what still runs, and wait for it."""

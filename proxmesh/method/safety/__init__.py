@@ -1,0 +1,1 @@
+"""Plans that meet the coupled inequalities however a solve ends: the setting `safe`."""
