@@ -42,3 +42,9 @@ def test_the_probe_sees_past_the_steep_start_of_a_logarithm(cost):
 def test_the_probe_finds_nothing_in_a_set_or_an_endless_slope():
     assert not probed_curvature(pm.Box([1, -1], 2), 2).any()
     assert not probed_curvature(pm.Quadratic(None, [-1.0]) + pm.Box(0, 1e30), 1).any()
+
+
+def test_the_probe_finds_nothing_in_the_multiplier_of_a_slack_share_of_a_ball():
+    x = cp.Variable(4)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - [0.38, -0.4, 1.9, 0.31])), [cp.norm(x) <= 1])
+    assert [probed_curvature(agent, 1).any() for agent in pm.split(problem, list(x))] == [False, False, True, False]

@@ -130,3 +130,20 @@ def test_a_limit_on_an_exponential_is_met_or_infeasible(most, over):
             step(operator, [0.0])
     else:
         assert [step(operator, [point]).z[0] for point in (0, 50)] == pytest.approx([least, np.log(most)])
+
+
+@pytest.mark.parametrize("far", [1e25, 9.9e37, np.inf])
+@pytest.mark.parametrize(("slots", "reward"), [(48, lambda flow: 0), (6, lambda flow: cp.sum(cp.log1p(flow)))])
+def test_a_limit_that_moves_far_away_is_as_good_as_none(far, slots, reward):
+    random, most = np.random.default_rng(0), cp.Parameter(value=30.0)
+    flow, level = cp.Variable(slots, bounds=[0, 100]), cp.Variable(slots + 1, bounds=[50, 400])
+    tank = [cp.diff(level) == (flow - random.uniform(20, 60, slots)) / 2, level[0] == 200, level[-1] >= 200]
+    prices, point = random.uniform(0.1, 0.3, slots), np.full(slots, 0.5)
+    problem = cp.Problem(cp.Minimize(prices @ flow - reward(flow)), tank)
+    operator, best = pm.from_cvxpy(problem, coupling=[flow <= most]), problem.solve(cp.CLARABEL)
+    assert step(operator, point).z.any()
+    most.value = far
+    operator.read_parameters()
+    found = step(operator, point)
+    assert not found.z.any()
+    assert operator.objective(found) == pytest.approx(best, rel=1e-6)

@@ -26,6 +26,8 @@ _HELD = 1e12
 weight would give way under long steps, and that would pass for the operator's curvature."""
 _ROUNDING = 1e-9
 """A coordinate that moves by less than this share of its size may move through the solver's error alone."""
+_NOTHING = 1e-100
+"""Zero has no size, and refinement leaves such remainders of it."""
 
 
 def probed_curvature(operator: Operator, size: int) -> Array:
@@ -70,7 +72,7 @@ def _bend(step: Callable[[float], Array], values: bool) -> Array:
             if not np.isfinite(z + before).all():
                 break
             move = np.abs(z - before)
-            move[move <= _ROUNDING * np.abs(z)] = 0
+            move[move <= _ROUNDING * np.abs(z) + _NOTHING] = 0
             before, way, moment = z, way + move, moment + move * side * (rung - 0.5) * _RUNG
             if way.any() and ((move <= _SETTLED * way) | (side * values * way > NO_LIMIT)).all():
                 break

@@ -97,7 +97,8 @@ class Newton:
             stalled -= stalled > 4 and share == 1  # far up an exponential, sound moves leave the relative error at 1
             if error < least:
                 best, least, doubt = candidate, error, found.doubt
-            if stalled >= (1 if least < 1e-13 else 4 if least < 1e-9 else 100):
+            # A variable with no cost has only rounding errors for its terms, so there the move must tell.
+            if stalled >= (1 if least < 1e-13 else 4 if least < 1e-9 or _within_rounding(found.x, x) else 100):
                 break
             share = 1.0 if gained and error < 1e-3 else self._search(step, x, found)
             if share == 1:
@@ -190,3 +191,7 @@ class Newton:
                 if np.linalg.norm(weight * following) <= (1 - share / 4) * length:
                     break
         return float(share)
+
+
+def _within_rounding(x: Array, other: Array) -> bool:
+    return bool((np.abs(x - other) <= 1e-13 * np.abs(x)).all())

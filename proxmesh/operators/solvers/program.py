@@ -60,12 +60,15 @@ class Program:
         return self._warm.affine_step
 
     def update(self) -> None:
-        """Reads the problem's vectors again."""
-        self._peaks[0] = max(self._peaks[0], self._largest_datum(), largest(self._warm.last.u) / FAR**2)
+        """Reads the problem's vectors again. A limit that has moved far away must not take the solution with it."""
+        size = largest(self._warm.last.u)
+        self._peaks[0] = max(self._peaks[0], self._largest_datum(), size / FAR**2)
         self.conditions.update()
         self._warm.update()
         self._solved = self._checked = False
         self._conic, self._datum = None, self._largest_datum()
+        if self._datum > FAR * max(self._peaks[0], size):
+            self._warm.start(*np.zeros((2, self.conditions.size)))
 
     def set_constant(self, linear: Array, coupled: Array) -> None:
         """In place of the linear cost, and of the coupled constraints' offsets."""

@@ -36,7 +36,7 @@ class _Point(NamedTuple):
     v: Array
     u: Array
     load: Array
-    """The part of the residual that does not depend on the step's point."""
+    """K u, with the curves' gradients."""
 
 
 class Semismooth:
@@ -81,7 +81,7 @@ class Semismooth:
             self._load(step.saddle)
         here, scale = self._point, self._scale
         pushed = step.force(self._origin) * scale
-        size = norm(residual := here.load - pushed)
+        size = norm(residual := self._residual(here, pushed))
         self._best, least, rises, promising = (here, residual), size, 0, step.inexact * size
         close, stalled = 1e-11 if step.inexact else np.inf, False
         for iteration in range(4 * patience):
@@ -97,7 +97,7 @@ class Semismooth:
             move, before = self._solve(residual), size
             for _ in range(MOST_CUTS if fresh else 1):
                 trial = self._at(here.v - move)
-                length = norm(left := trial.load - pushed)
+                length = norm(left := self._residual(trial, pushed))
                 if length < size or (fresh and rises < MOST_RISES and length < 100 * size):
                     here, residual, size, rises = trial, left, length, rises + (length >= size)
                     break
@@ -110,6 +110,13 @@ class Semismooth:
                 self._solve, stalled = None, fresh and not size < before / 2
         self._solve = None
         return None
+
+    def _residual(self, at: _Point, pushed: Array) -> Array:
+        """A slack row's entry of v follows its force at once, or a far limit's rounding would swamp the other rows."""
+        force = pushed - at.load
+        if self._floors is not None:
+            np.copyto(at.v, at.u + force, where=(at.u == self._floors) & (force < 0))
+        return at.v - at.u - force
 
     def _correction(self, residual: Array) -> Array:
         """Only a large problem is likely to be so ill-conditioned that it is worth asking."""
@@ -132,6 +139,8 @@ class Semismooth:
         self._whole = None if saddle.layout.sparse and given.parts.potential else self._square.dense(*[given.size] * 2)
         self._lower, self._upper, self._l1 = stairs.lower / scale, stairs.upper / scale, stairs.l1 * scale
         self._boxed = bool(np.isfinite([stairs.lower, stairs.upper]).any())
+        floors = np.where(saddle.layout.signs < 0, self._lower, -np.inf)
+        self._floors = floors if np.isfinite(floors).any() else None
         self._weights = (self._entropy * scale)[self._entropic]
         self._shifts = 1 + np.log(self._weights * scale[self._entropic]) + self._l1[self._entropic] / self._weights
         self._point = self._at(u / scale + (subgradient + self._entropy_slope(u) * u.any()) * scale)
@@ -156,7 +165,7 @@ class Semismooth:
             u = np.minimum(np.maximum(u, self._lower), self._upper)
         if cones is not None:
             cones.project(u)
-        load = v - u + self._times(u)
+        load = self._times(u)
         for weight, term in self._curves:
             scale = self._scale[: self._size]
             load[: self._size] += weight * scale * term.gradient(u[: self._size] * scale)
