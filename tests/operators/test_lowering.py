@@ -111,6 +111,20 @@ def test_arguments_that_the_constraints_hold_at_zero(held):
         step("log")
 
 
+@pytest.mark.parametrize("by_cones", [False, True])
+@pytest.mark.parametrize(("axis", "sharpness", "offset"), [(None, 1, 0), (0, 1, 900), (1, 40, -900)])
+def test_the_step_of_a_log_sum_exp(axis, sharpness, offset, by_cones):
+    random, x = np.random.default_rng(0), cp.Variable((2, 3))
+    data, point = random.normal(size=(2, 3)), random.normal(size=6)
+    cost = cp.sum(cp.log_sum_exp(sharpness * (x + data) + offset, axis=axis)) / sharpness
+    operator = pm.from_cvxpy(cp.Problem(cp.Minimize(cost), [x >= -1]), shared=x)
+    local = operator.operator.local_problem
+    assert local.parts.cones is None
+    step = (local._program.solve if by_cones else operator.prox)(point, Penalty(1.0), EXACT, point)
+    cp.Problem(cp.Minimize(cost + cp.sum_squares(x.flatten("C") - point) / 2), [x >= -1]).solve(cp.CLARABEL)
+    np.testing.assert_allclose(step[0][:6], x.value.ravel(), atol=1e-3)
+
+
 def test_methods_with_gradient_steps_take_a_logarithm_by_its_proximal_step():
     form = explicit(term_for("log", np.eye(2), [0, 0])[0] + pm.SquaredL2(3), 2)
     np.testing.assert_allclose(form.gradient(-np.ones(2)), -3)

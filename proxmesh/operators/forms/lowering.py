@@ -62,6 +62,10 @@ class _Curved:
         return curves.Composite(self.curve, compact(A[used]), b[used], weights[used])
 
 
+TEMPERED = _Curved(curves.TemperedExponential())
+"""With this f, log_sum_exp(x) is the least of level - 1 + sum f(x - level), where no argument of f is positive."""
+
+
 def lowered(atom: Any) -> Lowered | None:
     """None for an atom that is left to its cones. Squares are too, since CVXPY keeps them quadratic."""
     cp = library("cvxpy", "cvxpy")

@@ -27,6 +27,8 @@ class Curve(ABC):
 
     steep: ClassVar[bool] = False
     """Whether its slope grows without limit towards t = 0, fast enough to keep t positive."""
+    steepest: ClassVar[float | None] = None
+    """The largest second derivative, if there is one."""
 
     @property
     def closed(self) -> bool:
@@ -51,6 +53,8 @@ class Curve(ABC):
 
 @dataclass(frozen=True)
 class Softplus(Curve):
+    steepest = 0.25
+
     def values(self, t: Array) -> Array:
         return np.logaddexp(0, t)
 
@@ -75,6 +79,28 @@ class Exponential(Curve):
 
     def cones(self) -> tuple[list[Cone], ArrayLike]:
         return [_EXPONENTIAL], [_T, _ONE, _E]
+
+
+@dataclass(frozen=True)
+class TemperedExponential(Curve):
+    """exp(t) up to zero, and 1 + t + t^2 / 2 beyond, from where Newton's method returns in one move."""
+
+    steepest = 1.0
+
+    def values(self, t: Array) -> Array:
+        beyond = np.maximum(t, 0)
+        return np.exp(t - beyond) + beyond * (1 + beyond / 2)
+
+    def derivatives(self, t: Array) -> tuple[Array, Array]:
+        beyond = np.maximum(t, 0)
+        grown = np.exp(np.maximum(t - beyond, -300))
+        return grown + beyond, grown
+
+    def cones(self) -> tuple[list[Cone], ArrayLike]:
+        """exp(t - v) <= e - v - w, v^2 <= 2 w and max(t, 0) <= v, with helpers v and w."""
+        one, t, e, v, w = np.eye(5)
+        cones = [_EXPONENTIAL, Cone("power", 3, 0.5), Cone("second-order", 2)]
+        return cones, [t - v, one, e - v - w, 2 * w, one, v, 2 * v - t, t]
 
 
 @dataclass(frozen=True)
@@ -228,12 +254,12 @@ class Composite(Differentiable):
 
     def stiffness(self, x: Array, room: Array) -> Matrix:
         bends = self._weighted(x)[1]
-        if isinstance(self._curve, Softplus):  # as for `Logistic`
-            bends = np.maximum(bends, 0.001 * self._weights)
+        if (steepest := self._curve.steepest) is not None:  # as for `Logistic`
+            bends = np.maximum(bends, 0.004 * steepest * self._weights)
         return gram(self._rows, bends, whole=len(x) <= SMALL and (self._rows != 0).sum(axis=1).max() > 1)
 
     def magnitude(self, x: Array) -> Array:
         return (np.abs(self._weighted(x)[0]) + self._curve.least_slope * self._weights) @ abs(self._rows)
 
     def bound(self) -> Matrix | None:
-        return gram(self._rows, self._weights / 4) if isinstance(self._curve, Softplus) else None
+        return None if self._curve.steepest is None else gram(self._rows, self._weights * self._curve.steepest)

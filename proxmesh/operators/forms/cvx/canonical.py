@@ -34,7 +34,7 @@ from proxmesh.operators.arrays import Indices
 from proxmesh.operators.forms.cvx.leaves import Formula
 from proxmesh.operators.forms.cvx.squares import full_root, square_root
 from proxmesh.operators.forms.cvx.standard import Kind, Outputs
-from proxmesh.operators.forms.lowering import lowered
+from proxmesh.operators.forms.lowering import TEMPERED, lowered
 from proxmesh.operators.solvers.parts import Cone
 
 NOBODY = -1
@@ -342,6 +342,11 @@ class Canonical:
         if self._lower and (known := lowered(atom)) is not None:
             each = self._stand_in(known.argument, Kind.LOSS, known.function)
             return each if each.shape == atom.shape else cp.reshape(cp.sum(each), atom.shape, order="F")
+        if self._lower and isinstance(atom, cp.log_sum_exp):
+            inner, axis = self._affine(atom.args[0]), atom.axis
+            level = cp.Variable(cp.sum(inner, axis=axis, keepdims=True).shape)
+            each = self._stand_in(inner - level, Kind.LOSS, TEMPERED)
+            return cp.reshape(level - 1 + cp.sum(each, axis=axis, keepdims=True), atom.shape, order="F")
         if isinstance(atom, cp.huber):
             inner, outer = self._affine(atom.args[0]), cp.Variable(atom.shape)
             size, squares = cp.Variable(atom.shape), cp.Variable(atom.shape)
