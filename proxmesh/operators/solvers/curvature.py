@@ -19,7 +19,7 @@ from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.entries import Entries, entries_of, joined
 from proxmesh.operators.solvers.factors import solved
 from proxmesh.operators.solvers.local import LocalProblem
-from proxmesh.operators.solvers.parts import Parts
+from proxmesh.operators.solvers.parts import Parts, Rows
 
 NO_LIMIT = 1e12
 """A bound as far away as this stands for none, and says nothing of a variable's size."""
@@ -76,7 +76,20 @@ def _sizes(parts: Parts, coupled: list[tuple[Matrix, Array]]) -> Array:
         reach = np.abs(offset[at] / matrix[at, columns]) if len(at) else np.zeros(0)
         telling = (reach > 1 / NO_LIMIT) & (reach < NO_LIMIT)
         np.minimum.at(least, columns[telling], reach[telling])
-    return np.where(width > _LOOSE * least, least, width)
+    sizes = np.where(width > _LOOSE * least, least, width)
+    return _passed_on(sizes, parts.rows) if np.isinf(sizes).any() else sizes
+
+
+def _passed_on(sizes: Array, blocks: list[Rows]) -> Array:
+    """A variable that has none gets the least size at which it would match the largest known term of a row."""
+    found = sizes.copy()
+    for block in blocks:
+        at, columns, values = entries_of(block.matrix)
+        terms, known = np.zeros(len(block.offset)), np.isfinite(sizes[columns])
+        np.maximum.at(terms, at[known], np.abs(values[known]) * sizes[columns[known]])
+        told = ~known & (terms[at] > 0) & (values != 0)
+        np.minimum.at(found, columns[told], terms[at[told]] / np.abs(values[told]))
+    return found
 
 
 def _demanded(parts: Parts) -> Array:
