@@ -132,6 +132,11 @@ def is_semidefinite(symmetric: Matrix, margin: float = 1e-9) -> bool:
     return True
 
 
+def each_times(matrices: Array, rows: Array) -> Array:
+    """Each matrix of a stack times its own row."""
+    return (matrices @ rows[:, :, None])[:, :, 0]
+
+
 def norm(vector: Array) -> float:
     """Euclidean, and quicker than NumPy's for a short vector."""
     return math.sqrt(vector.dot(vector))

@@ -19,7 +19,7 @@ from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.entries import Entries, entries_of, joined
 from proxmesh.operators.solvers.factors import solved
 from proxmesh.operators.solvers.local import LocalProblem
-from proxmesh.operators.solvers.parts import Parts, Rows
+from proxmesh.operators.solvers.parts import Parts
 
 NO_LIMIT = 1e12
 """A bound as far away as this stands for none, and says nothing of a variable's size."""
@@ -64,32 +64,32 @@ def _near(cost: Cost, parts: Parts, x: Array, sizes: Array) -> tuple[Array, Arra
 
 
 def _sizes(parts: Parts, coupled: list[tuple[Matrix, Array]]) -> Array:
-    """The likely size of each variable, or infinity: the width of its set, else the least |b / a| of its rows."""
+    """The likely size of each variable, or infinity: the width of its set, else the least |b / a| of its rows.
+
+    Failing that, the terms of the variables that have a size stand in for b.
+    """
     simple = parts.simple
     width = simple.upper - simple.lower
     for across in [2 * radius for _, radius in simple.balls] + simple.totals:
         width = np.minimum(width, across)
     width = np.where(width < NO_LIMIT, width, np.inf)
-    least = np.full(parts.size, np.inf)
-    for matrix, offset in [*((rows.matrix, rows.offset) for rows in parts.rows), *coupled]:
-        at, columns = matrix.nonzero()
-        reach = np.abs(offset[at] / matrix[at, columns]) if len(at) else np.zeros(0)
+    least = _reach(parts.size, [*((rows.matrix, rows.offset) for rows in parts.rows), *coupled])
+    sizes = np.where(width > _LOOSE * least, least, width)
+    if (unknown := np.isinf(sizes)).any():
+        known = np.where(unknown, 0.0, sizes)
+        sizes[unknown] = _reach(parts.size, [(rows.matrix, abs(rows.matrix) @ known) for rows in parts.rows])[unknown]
+    return sizes
+
+
+def _reach(size: int, terms: list[tuple[Matrix, Array]]) -> Array:
+    least = np.full(size, np.inf)
+    for matrix, offset in terms:
+        at, columns, values = entries_of(matrix)
+        with np.errstate(all="ignore"):
+            reach = np.abs(offset[at] / values)
         telling = (reach > 1 / NO_LIMIT) & (reach < NO_LIMIT)
         np.minimum.at(least, columns[telling], reach[telling])
-    sizes = np.where(width > _LOOSE * least, least, width)
-    return _passed_on(sizes, parts.rows) if np.isinf(sizes).any() else sizes
-
-
-def _passed_on(sizes: Array, blocks: list[Rows]) -> Array:
-    """A variable that has none gets the least size at which it would match the largest known term of a row."""
-    found = sizes.copy()
-    for block in blocks:
-        at, columns, values = entries_of(block.matrix)
-        terms, known = np.zeros(len(block.offset)), np.isfinite(sizes[columns])
-        np.maximum.at(terms, at[known], np.abs(values[known]) * sizes[columns[known]])
-        told = ~known & (terms[at] > 0) & (values != 0)
-        np.minimum.at(found, columns[told], terms[at[told]] / np.abs(values[told]))
-    return found
+    return least
 
 
 def _demanded(parts: Parts) -> Array:

@@ -13,10 +13,11 @@ from proxmesh.operators.solvers.active_set import AffineStep
 from proxmesh.operators.solvers.closed import MOST_DENSE, closed_form
 from proxmesh.operators.solvers.conditions import Conditions, Solution
 from proxmesh.operators.solvers.constraints import Constraints
+from proxmesh.operators.solvers.dense_model import DenseModel
 from proxmesh.operators.solvers.domain import Domain
 from proxmesh.operators.solvers.entries import summed
 from proxmesh.operators.solvers.matrix_free import solve_matrix_free
-from proxmesh.operators.solvers.models import NormModel, ProgramModel
+from proxmesh.operators.solvers.models import ProgramModel
 from proxmesh.operators.solvers.newton import Newton
 from proxmesh.operators.solvers.parts import Parts
 from proxmesh.operators.solvers.program import FAR, Program
@@ -270,7 +271,8 @@ class LocalProblem:
         if self._matrix_free:
             return None
         parts, least = self.parts, self.constraints.least
-        model = NormModel(parts.simple, least) if self._one_norm else ProgramModel(parts, least, self._needs_libraries)
+        dense = self._one_norm or not (self._needs_libraries or self._private)
+        model = DenseModel(parts.simple, least) if dense else ProgramModel(parts, least, self._needs_libraries)
         return Newton(model, ridge=self._flat)
 
     def _strictly_convex(self) -> bool:

@@ -4,15 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxmesh.operators.arrays import ROUNDING, dense
+from proxmesh.operators.arrays import ROUNDING, dense, each_times
 from proxmesh.operators.base import Stack
 from proxmesh.operators.penalty import Array, Penalty
+from proxmesh.operators.solvers.boxes import InBoxes
 from proxmesh.operators.solvers.closed import affine_map
-from proxmesh.operators.solvers.factors import inverted
-from proxmesh.operators.solvers.models import InBox
 from proxmesh.operators.solvers.parts import Parts
-
-WORST_CONDITION = 1e8
 
 
 def stack_parts(parts: Sequence[Parts]) -> Stack | None:
@@ -30,10 +27,6 @@ def _quadratics(parts: Sequence[Parts]) -> tuple[Array, Array]:
     return np.array([dense(one.hessian(origin)) for one in parts]), np.array([one.gradient(origin) for one in parts])
 
 
-def _times(matrices: Array, rows: Array) -> Array:
-    return (matrices @ rows[:, :, None])[:, :, 0]
-
-
 class AffineStack(Stack):
     """Unconstrained terms."""
 
@@ -45,7 +38,7 @@ class AffineStack(Stack):
         if penalty is not self._penalty:
             self._gains, self._shifts = affine_map(self._hessians, self._constants, penalty.matrix(points.shape[1]))
             self._penalty = penalty
-        return _times(self._gains, points) + self._shifts
+        return each_times(self._gains, points) + self._shifts
 
 
 class LoneAffine(Stack):
@@ -63,52 +56,17 @@ class LoneAffine(Stack):
 
 
 class PivotingStack(Stack):
-    """Terms with an l1 norm or a box. All try their last active set together, and those that it fails pivot alone."""
+    """Terms with an l1 norm or a box."""
 
     def __init__(self, parts: Sequence[Parts]) -> None:
         self._hessians, self._constants = _quadratics(parts)
-        self._solvers = [InBox(one.simple) for one in parts]
-        self._inverses, self._faces = np.zeros_like(self._hessians), np.zeros((7, *self._constants.shape))
-        self._faces[5] = np.inf  # No force fits before the first step.
+        self._solver = InBoxes([one.simple for one in parts])
         self._penalty: Penalty | None = None
 
     def prox(self, points: Array, penalty: Penalty) -> Array:
         if penalty is not self._penalty:
-            self._load(penalty)
-        linear = self._constants - penalty.force(points)
-        free, fixed, slope, low, high, least, most = self._faces
-        x = fixed
-        for _ in range(2):  # The second pass restores the digits that a long step cancels.
-            x = x - _times(self._inverses, _times(self._matrices, x) + linear + slope)
-        needed = -(_times(self._matrices, x) + linear)
-        fits = np.where(free, (low <= x) & (x <= high), (least <= needed) & (needed <= most))
-        for row in np.flatnonzero(~fits.all(axis=1)).tolist():
-            x[row] = self._pivot(row, linear[row])
-        return x
-
-    def _load(self, penalty: Penalty) -> None:
-        size = self._constants.shape[1]
-        # The larger diagonal keeps a rank-deficient Hessian invertible.
-        self._matrices = (self._hessians + penalty.matrix(size)) * (1 + 16 * ROUNDING * np.eye(size))
-        self._penalty, self._loaded = penalty, np.zeros(len(self._solvers), dtype=bool)
-        self._invert(slice(None))
-
-    def _invert(self, rows: slice) -> None:
-        """On the free coordinates. Near a singular block it is NaN, since one refinement would not be enough."""
-        matrices = self._matrices[rows]
-        free, identity = self._faces[0, rows, :, None], np.eye(matrices.shape[1])
-        scale = free / np.sqrt(np.diagonal(matrices, axis1=1, axis2=2))[:, :, None]
-        scale = scale * scale.transpose(0, 2, 1)
-        inverses = inverted(matrices * scale + identity * (1 - free))
-        safe = np.abs(inverses).max(axis=(1, 2), keepdims=True) < WORST_CONDITION
-        self._inverses[rows] = np.where(safe, inverses * scale, np.nan)
-
-    def _pivot(self, row: int, linear: Array) -> Array:
-        if not self._loaded[row]:
-            self._solvers[row].load(self._matrices[row])
-            self._loaded[row] = True
-        x, _, known = self._solvers[row].solve(linear)
-        face = known.face
-        self._faces[:, row] = face.free, x * ~face.free, face.slope, face.low, face.high, face.least, face.most
-        self._invert(slice(row, row + 1))
-        return x
+            size = points.shape[1]
+            # The larger diagonal keeps a rank-deficient Hessian invertible.
+            self._solver.load((self._hessians + penalty.matrix(size)) * (1 + 16 * ROUNDING * np.eye(size)))
+            self._penalty = penalty
+        return self._solver.solve(self._constants - penalty.force(points))[0]
