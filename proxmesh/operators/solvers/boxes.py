@@ -39,11 +39,12 @@ class InBoxes:
         if not np.count_nonzero(ways):
             return x, subgradient
         for _ in range(MOST_JUMPS):
-            if not len(rows := (moves := 1 * (ways > 0) - (ways < 0)).any(axis=1).nonzero()[0]):
+            moves = 1 * (ways > 0) - (ways < 0)
+            if not len(rows := np.flatnonzero(moves.any(axis=1))):
                 break
             self._move(rows, moves[rows])
             x[rows], subgradient[rows], ways[rows] = self._on_faces(rows, linear[rows])
-        for row in ways.any(axis=1).nonzero()[0].tolist():
+        for row in np.flatnonzero(ways.any(axis=1)).tolist():
             x[row], subgradient[row] = self._solve_alone(row, linear[row])
         return x, subgradient
 
