@@ -12,16 +12,23 @@ from tests.hunt.draws import Case, private_values, relative
 
 
 class Rows(NamedTuple):
-    """A x <= b, with equality where `equal`. `prices` are multipliers at the planted point."""
+    """A x <= b, with equality where `equal`. `prices` are multipliers at the planted point.
+
+    `noise` is added to A and b only where they are handed to the solver, so costs and the judge are those without it.
+    """
 
     A: np.ndarray
     b: np.ndarray
     equal: np.ndarray
     prices: np.ndarray
+    noise: tuple = (0.0, 0.0)
 
     def violation(self, x):
         excess = self.A @ x - self.b
         return np.where(self.equal, np.abs(excess), excess).max(initial=0.0)
+
+    def noisy(self):
+        return Rows(self.A + self.noise[0], self.b + self.noise[1], self.equal, self.prices)
 
     def pairs(self, units, scales):
         """The inequalities and the equalities, in other units for the columns and the rows."""
@@ -29,7 +36,8 @@ class Rows(NamedTuple):
         return (A[~self.equal], b[~self.equal]), (A[self.equal], b[self.equal])
 
     def polyhedron(self, draw, units, held):
-        below, equal = self._replace(A=self.A[:, held]).pairs(units[held], draw.units(len(self.b)))
+        stated = self.noisy()
+        below, equal = stated._replace(A=stated.A[:, held]).pairs(units[held], draw.units(len(self.b)))
         return pm.Polyhedron(*(below if len(below[1]) else (None, None)), *(equal if len(equal[1]) else ()))
 
 
@@ -47,9 +55,10 @@ def _rows(draw, count, allowed, x):
         A[1], equal[1] = -2 * A[0], True
     slack = np.array([draw.pick(0, 0, 0, 1, min(draw.far(), 1e30)) for _ in A]) * ~equal
     prices = np.where(equal, draw.normal(count), draw.positive(count) * (slack == 0)) * draw.some(0.85, count)
-    stated, noise = draw.change.rows(count), draw.change.noisy(A) * allowed
+    stated, b = draw.change.rows(count), A @ x + slack
+    noise = ((draw.change.noisy(A) - A) * allowed)[stated], (draw.change.noisy(b) - b)[stated]
     prices = np.pad(prices, (0, len(stated) - count))
-    return Rows(noise[stated], draw.change.noisy(A @ x + slack)[stated], equal[stated], prices)
+    return Rows(A[stated], b[stated], equal[stated], prices, noise)
 
 
 def _bounds(draw, x):
@@ -176,8 +185,9 @@ def coupled_rows(draw):
     hessians, (lower, upper, normal) = [_hessian(draw, holds, curved) for holds in v.holds], _bounds(draw, best)
     P, scales = sum(hessians), draw.units(len(rows.b))
     q = -P @ best - normal - rows.prices @ rows.A
-    parts, agents = np.stack([v.dealt(row) for row in rows.A], axis=1), []
-    for own, cost, A, b, held in zip(hessians, v.dealt(q), parts, _offsets(draw, rows.b), v.held, strict=True):
+    stated = rows.noisy()
+    parts, agents = np.stack([v.dealt(row) for row in stated.A], axis=1), []
+    for own, cost, A, b, held in zip(hessians, v.dealt(q), parts, _offsets(draw, stated.b), v.held, strict=True):
         units = v.units[held]
         local = _cost(draw, own[np.ix_(held, held)], cost[held], units) + pm.Box(
             lower[held] * units, upper[held] * units
@@ -198,11 +208,11 @@ def by_columns(draw):
     best, units, curved = _point(draw, len(owners)), draw.units(len(owners)), draw.some(0.5)
     rows, (lower, upper, normal) = _rows(draw, draw.pick(1, 2, 3), owners >= 0, best), _bounds(draw, best)
     P, scales = draw.positive(len(owners)) * draw.some(0.7, len(owners)) * curved, draw.units(len(rows.b))
-    q, agents = -P * best - normal - rows.prices @ rows.A, []
-    for agent, b in enumerate(_offsets(draw, rows.b)):
+    q, stated, agents = -P * best - normal - rows.prices @ rows.A, rows.noisy(), []
+    for agent, b in enumerate(_offsets(draw, stated.b)):
         own = owners == agent
         local = _cost(draw, np.diag(P[own]), q[own], units[own]) + pm.Box((lower * units)[own], (upper * units)[own])
-        agents.append(pm.Private(local, **_terms(draw, rows, rows.A[:, own], b, units[own], scales)))
+        agents.append(pm.Private(local, **_terms(draw, rows, stated.A[:, own], b, units[own], scales)))
 
     def errors(result):
         x = np.concatenate(private_values(result)) / units
@@ -227,7 +237,8 @@ def two_stages(draw):
     objective, agents = sum(x @ (P @ x / 2 + q) for x, P, q, *_ in parts), []
     for (_, P, q, lower, upper, rows), tilt, held in zip(parts, v.dealt(total), v.held, strict=True):
         units = np.r_[v.units[held], draw.units(2)]
-        below, equal = (pair if len(pair[1]) else (None, None) for pair in rows.pairs(units, draw.units(len(rows.b))))
+        pairs = rows.noisy().pairs(units, draw.units(len(rows.b)))
+        below, equal = (pair if len(pair[1]) else (None, None) for pair in pairs)
         cost = draw.cost * P / np.outer(units, units), draw.cost * np.r_[tilt[held], q[-2:]] / units
         agents.append(pm.QuadraticProgram(*cost, 0, lower * units, upper * units, *below, *equal, range(len(held))))
     return Case(v.linked(agents), errors=v.errors(objective))
