@@ -1,53 +1,94 @@
 """Numbers that are zero but for rounding, such as cos(pi / 2) and 0.1 + 0.2 - 0.3.
 
-A row may be in any units, so a solver scales it up, and would make a constraint out of nothing.
+A row may be in any units, so a solver scales it up, and would make a constraint out of nothing. A variable may be in
+any units too, so a tiny coefficient is taken for noise only if its variable's cost, or else its column, agrees.
 """
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.operators.arrays import Indices, Mask, Matrix, scaled, stacked
+from proxmesh.operators.arrays import Indices, Mask, Matrix, compressed, is_sparse
 from proxmesh.operators.penalty import Array
+from proxmesh.operators.solvers.entries import Entries, entries_of
 
 LARGEST = 1e-12
-"""No number this large counts as noise."""
+"""No number this large counts as noise, unless it is a `ROUNDED_SHARE` of a coefficient beside it."""
+LARGEST_ROUNDED = 1e-9
+"""No coefficient this large does, whatever is beside it."""
 COEFFICIENT_SHARE = 1e-13
 """Of the largest coefficient of the same row or variable."""
-CONSTANT_SHARE = 1e-15
-"""Of the largest constant of the same problem, or of 1."""
+COST_SHARE = 1e-10
+"""The same, with each variable measured by what it costs."""
+ROUNDED_SHARE = 1e-15
+"""A few rounding errors."""
 
 
-def coefficients(matrix: Matrix) -> tuple[Indices, Indices, Array]:
-    rows, columns = matrix.nonzero()
-    return rows, columns, np.asarray(matrix[rows, columns]) if len(rows) else np.zeros(0)
+class Cleaned(NamedTuple):
+    matrix: Matrix
+    constants: Array
+    faint: Mask
+    """The constraints whose coefficients are all noise. They keep them if their constant is not."""
 
 
-def noise_entries(rows: Indices, columns: Indices, values: Array) -> tuple[Mask, Mask]:
-    """The coefficients that are noise beside the others of their row, and those that are beside their column's."""
-    sizes = np.abs(values)
+def cleaned(matrix: Matrix, constants: Array, own: Mask, summed: Mask, costs: Callable[[], Array]) -> Cleaned:
+    """Rows without the noise in the agent's `own` constraints, and in its terms of those that are `summed`.
+
+    Other rows only show the variables' units. So does each row of `costs()`: slopes, or roots of curvatures.
+    """
+    entries, judged, constants = entries_of(matrix), own | summed, constants.copy()
+    rows, columns, values = entries = entries.part(entries.values != 0)
+    constants[judged] = without_noise(constants[judged])
+    if not ((np.abs(values) < LARGEST_ROUNDED) & judged[rows]).any():
+        return Cleaned(matrix, constants, np.zeros(len(constants), dtype=bool))
+    in_row, in_column = tiny_entries(entries)
+    # An own row is also judged beside 1. A term of a sum is only a part of its row, whose units it does not show.
+    tiny = in_column | (own[rows] & (np.abs(values) < ROUNDED_SHARE))
+    faint = judged & (np.bincount(rows, minlength=len(own)) > 0) & (np.bincount(rows, ~tiny, len(own)) == 0)
+    empty = faint & (np.abs(constants) < LARGEST)
+    noise = judged[rows] & in_row & _tiny_by_cost(entries, costs(), otherwise=in_column)
+    kept = entries.part(~(noise | empty[rows]))
+    matrix = compressed(kept.compressed(*matrix.shape)) if is_sparse(matrix) else kept.dense(*matrix.shape)
+    return Cleaned(matrix, np.where(empty, 0.0, constants), faint)
+
+
+def tiny_entries(entries: Entries) -> tuple[Mask, Mask]:
+    """Those that may be noise beside the others of their row, and those that may be beside their column's."""
+    rows, columns, sizes = entries._replace(values=np.abs(entries.values))
 
     def beside(lines: Indices) -> Mask:
-        largest = np.zeros(lines.max(initial=0) + 1)
-        np.maximum.at(largest, lines, sizes)
-        return (sizes < LARGEST) & (sizes < COEFFICIENT_SHARE * largest[lines])
+        top = _largest(lines, sizes)
+        return sizes < np.minimum(COEFFICIENT_SHARE * top, np.clip(ROUNDED_SHARE * top, LARGEST, LARGEST_ROUNDED))
 
     return beside(rows), beside(columns)
 
 
-def faint_rows(rows: Indices, faint: Mask, height: int) -> Mask:
-    """The rows that have coefficients, all of them `faint`. One says nothing if its constant is below LARGEST too."""
-    return (np.bincount(rows, minlength=height) > 0) & (np.bincount(rows, ~faint, height) == 0)
-
-
 def without_noise(constants: Array) -> Array:
+    """They are judged beside the largest of them, or 1."""
     sizes = np.abs(constants)
-    return np.where(sizes < min(CONSTANT_SHARE * sizes.max(initial=1.0), LARGEST), 0.0, constants)
+    return np.where(sizes < min(ROUNDED_SHARE * sizes.max(initial=1.0), LARGEST), 0.0, constants)
 
 
-def cleaned(terms: list[tuple[Matrix, Array]]) -> list[tuple[Matrix, Array]]:
-    """Terms A x - b on the same variables, with zeros for the constants and the whole rows that are noise."""
-    matrix, constants = stacked([A for A, _ in terms]), np.concatenate([b for _, b in terms])
-    rows, columns, values = coefficients(matrix)
-    kept = ~(faint_rows(rows, noise_entries(rows, columns, values)[1], len(constants)) & (np.abs(constants) < LARGEST))
-    ends = np.cumsum([len(b) for _, b in terms])[:-1]
-    each = zip(terms, np.split(1.0 * kept, ends), np.split(without_noise(constants) * kept, ends), strict=True)
-    return [(scaled(A, own, np.ones(A.shape[1])), b) for (A, _), own, b in each]
+def doubtful(constants: Array, entries: Entries) -> Mask:
+    """The further constants that count as noise once the constraints with these entries are seen to conflict."""
+    floors = np.full(len(constants), LARGEST)
+    np.maximum.at(floors, entries.rows, ROUNDED_SHARE * np.abs(entries.values))
+    return (constants != 0) & (np.abs(constants) < floors)
+
+
+def _tiny_by_cost(entries: Entries, costs: Array, otherwise: Mask) -> Mask:
+    """Whether each entry is tiny beside its row's largest with both variables measured by their costs, if any."""
+    rows, columns, sizes = entries._replace(values=np.abs(entries.values))
+    leaders, top = np.zeros(rows.max() + 1, dtype=np.intp), _largest(rows, sizes)
+    leaders[rows[sizes == top]] = columns[sizes == top]
+    mine, theirs = np.abs(costs[:, columns]), np.abs(costs[:, leaders[rows]])
+    known = (mine > 0) & (theirs > 0)
+    return np.where(known.any(axis=0), (known & (sizes / top * theirs < COST_SHARE * mine)).any(axis=0), otherwise)
+
+
+def _largest(lines: Indices, sizes: Array) -> Array:
+    """For each entry, the largest in its line."""
+    largest = np.zeros(lines.max(initial=0) + 1)
+    np.maximum.at(largest, lines, sizes)
+    return largest[lines]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy import sparse
 
 import proxmesh as pm
 from proxmesh.errors import LocallyInfeasibleError, ProxError
@@ -71,6 +72,8 @@ UP = np.full(3, np.pi / 2)
         {"A": np.cos(UP), "b": 0},
         {"A": [np.zeros(3), np.ones(3)], "b": [-NOISE, np.inf]},
         {"A": [0, 1, 1e-16], "b": 9, "P": [1e-12, 0, 1e-12]},
+        {"A": [1e-16, 1, 0], "b": 0, "q": [1, 9, 2]},
+        {"A_eq": [1e5 * np.cos(UP), 1e5 * np.sin(UP)], "b_eq": [0, 4e5]},
         {"lower": [0, NOISE, 0], "upper": [3, 0, 3]},
     ],
 )
@@ -79,6 +82,19 @@ def test_noise_changes_no_step(noisy):
     operator = pm.QuadraticProgram(**clean | noisy)
     for point, first in ((0.5, 1.5), (9, 3), (-1, 1)):
         np.testing.assert_allclose(step(operator, [point]).private, [first, 0, 4 - first], atol=1e-10)
+
+
+@pytest.mark.parametrize("matrix", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("cost", [pm.Quadratic(None, [-1, 1]), pm.SquaredL2(1e-3)])
+def test_noise_beside_a_variable_that_is_held_at_zero_is_no_constraint(matrix, cost):
+    operator = cost + pm.Box(0, 5) + pm.Polyhedron(matrix([[1e-16, 1.0]]), 0)
+    np.testing.assert_allclose(step(operator, [9, 1]).z, [5, 0], atol=1e-12)
+
+
+def test_a_tiny_coefficient_holds_if_the_cost_shows_its_variable_s_units():
+    units = np.array([1e14, 1])
+    operator = pm.QuadraticProgram(None, [-2, -1] / units, 0, 0, 5 * units, [1, 1] / units, 3, shared=[1])
+    np.testing.assert_allclose(step(operator, [2]).private / units, [2, 1])
 
 
 def test_a_car_that_has_left_needs_only_rounding_noise():

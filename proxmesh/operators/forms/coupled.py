@@ -6,7 +6,6 @@ import numpy as np
 
 from proxmesh.errors import InputError
 from proxmesh.operators.base import Decisions, Operator, Prox
-from proxmesh.operators.noise import cleaned
 from proxmesh.operators.penalty import Accuracy, Array, Penalty, Shape
 from proxmesh.operators.solvers.constraints import Constraints, Nonlinear, listed
 from proxmesh.operators.solvers.curvature import saddle_curvature
@@ -22,6 +21,8 @@ class Lagrangian(Operator):
     shape = Shape.FULL
     may_stand_alone = False
     """Whether an empty z is meant, and not a forgotten argument."""
+    comes_clean = False
+    """Whether the rows are already without rounding noise."""
 
     def __init__(self, local: Operator, shared: Any, inequalities: Any, equalities: Any) -> None:
         owner = type(self).__name__
@@ -31,12 +32,12 @@ class Lagrangian(Operator):
         widths = [term[0].shape[1] for term in terms[0] + terms[1] if not isinstance(term, Nonlinear)]
         if local.size is None and not widths:
             raise InputError(f"{owner}: nothing says how many variables there are; give a Box with vectors as bounds")
-        if len(set(widths)) == 1:  # A row is judged beside all the others, whatever their kind.
-            clean = iter(cleaned([term for term in terms[0] + terms[1] if not isinstance(term, Nonlinear)]))
-            terms = [[term if isinstance(term, Nonlinear) else next(clean) for term in kind] for kind in terms]
         self.local, self.shared, self.variables = local, shared, local.size or widths[0]
         self.inherit(local)
         parts = local.parts(self.variables)
+        if not self.comes_clean and set(widths) <= {self.variables}:
+            clean = iter(parts.denoise([term for term in terms[0] + terms[1] if not isinstance(term, Nonlinear)]))
+            terms = [[term if isinstance(term, Nonlinear) else next(clean) for term in kind] for kind in terms]
         with np.errstate(all="ignore"):
             self.constraints = Constraints(terms[0], terms[1], parts.inside(np.zeros(self.variables)))
         self.inequalities = self.constraints.inequalities

@@ -26,6 +26,7 @@ class Explicit:
         self.constraints = constraints or Constraints([], [], np.zeros(variables))
         self.shared = np.arange(variables) if shared is None else shared
         self._parts, rest = local.parts(variables), local.parts(variables)
+        rest.denoise([])
         # A gradient step can leave a logarithm's domain, so such terms belong to g.
         self._parts.smooth = [(scale, term) for scale, term in rest.smooth if term.everywhere]
         rest.curves = [(scale, term) for scale, term in rest.curves if not term.everywhere]

@@ -7,7 +7,7 @@ import numpy as np
 
 from proxmesh.operators.arrays import Indices, Matrix
 from proxmesh.operators.base import Duals
-from proxmesh.operators.noise import CONSTANT_SHARE, LARGEST
+from proxmesh.operators.noise import doubtful
 from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.cones import DualCones
 from proxmesh.operators.solvers.constraints import Constraints
@@ -109,11 +109,9 @@ class Conditions:
 
     def denoise(self) -> bool:
         """From now on, a right side that may be a rounding error of zero is zero. Says whether there is one."""
-        offsets = self.constant[self.variables : self.coupled.start]
-        floors = np.full(self.size, LARGEST)
-        np.maximum.at(floors, self._rows.rows, CONSTANT_SHARE * np.abs(self._rows.values))
-        noise, self._denoised = (offsets != 0) & (np.abs(offsets) < floors[self.variables : self.coupled.start]), True
-        offsets[noise] = 0.0
+        rows, self._denoised = slice(self.variables, self.coupled.start), True
+        noise = doubtful(self.constant, self._rows)[rows]
+        self.constant[rows][noise] = 0.0
         return bool(noise.any())
 
     def joined(self, x: Array, own: Array, coupled: Array) -> Array:

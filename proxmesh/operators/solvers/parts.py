@@ -8,8 +8,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from proxmesh.operators.arrays import Mask, Matrix, compressed, total
+from proxmesh.operators.arrays import Mask, Matrix, compressed, stacked, total
 from proxmesh.operators.base import Duals
+from proxmesh.operators.noise import cleaned
 from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.simple import Simple
 
@@ -127,6 +128,29 @@ class Parts:
                 simple.restrict(lower, upper)
                 return
         self.rows.append(Rows.alike(-matrix, -offset, 0.0, np.inf))
+
+    def denoise(self, summed: list[tuple[Matrix, Array]]) -> list[tuple[Matrix, Array]]:
+        """Takes rounding noise out of the own constraints, and returns these terms of coupled ones without theirs."""
+        limits = [at for at, rows in enumerate(self.rows) if np.isinf(rows.most).all()]
+        if not (terms := [*(self.rows[at][:2] for at in limits), *summed]):
+            return []
+        ends, given = np.cumsum([0, *(len(b) for _, b in terms)]), stacked([A for A, _ in terms])
+        own = np.arange(ends[-1]) < ends[len(limits)]
+        matrix, constants, _ = cleaned(given, np.concatenate([b for _, b in terms]), own, ~own, self._unit_costs)
+        terms = [
+            (A if matrix is given else matrix[start:end], constants[start:end])
+            for (A, _), (start, end) in zip(terms, pairwise(ends), strict=True)
+        ]
+        for at, (A, b) in zip(limits, terms, strict=False):
+            self.rows[at] = self.rows[at]._replace(matrix=A, offset=b)
+        return terms[len(limits) :]
+
+    def _unit_costs(self) -> Array:
+        origin, found = np.zeros(self.size), np.zeros((2, self.size))
+        for scale, term in self.smooth:
+            if term.affine:
+                found += scale * np.array([term.gradient(origin), term.hessian_diagonal(origin)])
+        return np.array([found[0], np.sqrt(np.abs(found[1]))])
 
     def constraints_alone(self) -> "Parts":
         bare = Parts(self.size)

@@ -8,7 +8,7 @@ from math import sqrt
 import numpy as np
 
 from proxmesh.operators.arrays import TINY, Indices, Mask, dense, diagonal, norm, times
-from proxmesh.operators.noise import noise_entries
+from proxmesh.operators.noise import tiny_entries
 from proxmesh.operators.penalty import EXACT, Accuracy, Array, Penalty
 from proxmesh.operators.solvers.conditions import Conditions
 from proxmesh.operators.solvers.entries import Entries, Pattern, components, entries_of, joined, summed
@@ -53,7 +53,7 @@ class Layout:
         crossing = self.signs.take(self.rows) != self.signs.take(self.columns)
         values = pattern.summed(entries.values).take(self.in_square)
         rows = Entries(self.rows, self.columns, values).part(crossing & (values != 0))
-        rows = rows.part(~np.logical_or(*noise_entries(*rows)))
+        rows = rows.part(~np.logical_or(*tiny_entries(rows)))
         self.weights, self.parts = _geometric_weights(rows, self.signs > 0), components(rows, size)
         self.votes = np.full(size, 1e-9)
         """How much each unknown's curvature counts in the scale of its part."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from proxmesh.errors import InputError
 from proxmesh.operators import arrays
-from proxmesh.operators.noise import cleaned
 from proxmesh.operators.solvers.parts import Parts, Rows
 from proxmesh.operators.solvers.simple import uncrossed
 from proxmesh.operators.terms.term import Term
@@ -78,9 +77,6 @@ class Polyhedron(Term):
             self.size = rows.shape[1]
             if (limited := np.isfinite(limits)).any():
                 self._rows.append(Rows.alike(rows[limited], limits[limited], least, np.inf))
-        if self._rows:  # Beside a row of ones, so that a row of noise is known even where it is alone.
-            clean = cleaned([*(rows[:2] for rows in self._rows), (np.ones((1, self.size or 0)), np.zeros(1))])
-            self._rows = [rows._replace(matrix=A, offset=b) for (A, b), rows in zip(clean, self._rows, strict=False)]
 
     def contribute(self, parts: Parts, scale: float) -> None:
         parts.rows += self._rows

@@ -58,6 +58,7 @@ class Term(Operator):
         """`parts`, kept. An agent in a stack needs no more, and a solver of its own would double its set-up."""
         if self._parts is None or self._parts.size != size:
             self._parts = self.parts(size)
+            self._parts.denoise([])
         return self._parts
 
     def _problem(self, size: int) -> LocalProblem:

@@ -8,7 +8,7 @@ from proxmesh.operators.arrays import SMALL, Indices, Matrix, compressed, scaled
 from proxmesh.operators.base import Prox
 from proxmesh.operators.forms.coupled import Lagrangian
 from proxmesh.operators.forms.cvx.standard import OFFSET, UNIT, WEIGHT, Entries, Kind, StandardForm, chosen, joined
-from proxmesh.operators.noise import LARGEST, coefficients, faint_rows, noise_entries, without_noise
+from proxmesh.operators.noise import cleaned, without_noise
 from proxmesh.operators.penalty import Array, typical
 from proxmesh.operators.solvers.parts import Cones, Parts
 from proxmesh.operators.terms.losses import Quadratic
@@ -50,7 +50,7 @@ class _Squares(Quadratic):
 class Assembly(Lagrangian):
     """x is the shared entries, then the other columns that some row uses."""
 
-    may_stand_alone = True
+    may_stand_alone = comes_clean = True
 
     def __init__(self, form: StandardForm, parameters: Array) -> None:
         kinds, entries, shared, width = _with_helpers(form)
@@ -70,10 +70,17 @@ class Assembly(Lagrangian):
         moves = vector.slot != UNIT
         self._moving, self._length = chosen(vector, moves), self._height + size + 1
         self._steady = np.bincount(vector.row[~moves], vector.value[~moves], self._length).astype(float)
-        self._constraints = np.flatnonzero(np.isin(kinds, (Kind.EQUAL, Kind.BELOW, Kind.SUM_BELOW, Kind.SUM_EQUAL)))
+        limits, sums = np.isin(kinds, (Kind.EQUAL, Kind.BELOW)), np.isin(kinds, (Kind.SUM_BELOW, Kind.SUM_EQUAL))
+        self._constraints = np.flatnonzero(limits | sums)
         self._limits = np.flatnonzero(kinds == Kind.SUM_BELOW)
         self._vector = self._vector_at(parameters)
-        matrix = self._without_noise(_matrix(entries.row[inside], column[inside], values[inside], (self._height, size)))
+        given = _matrix(entries.row[inside], column[inside], values[inside], (self._height, size))
+
+        def costs() -> Array:
+            return np.array([self._vector[self._height : -1], np.sqrt(np.abs(weights) @ (given * given))])
+
+        offsets = self._vector[: self._height]
+        matrix, offsets[:], self._faint = cleaned(given, offsets, limits, sums, costs)
         self._cones, _ = form.cones()
         counts, self._lengths = self._sort_rows(kinds, matrix), np.sqrt((matrix * matrix).sum(axis=1))
         rigid = np.append(
@@ -82,7 +89,6 @@ class Assembly(Lagrangian):
         tied = self._moving.slot[rigid[np.minimum(self._moving.row, self._height)]]
         self._rigid = np.setdiff1d(np.concatenate([entries.slot[inside | weighs], tied]), UNIT)
         """The slots that a new assembly is needed for."""
-        offsets = self._vector[: self._height]
         self._squares = _Squares(matrix[self._squared], weights[self._squared])
         self._place_cost()
         terms = [self._squares, Box(*self._bounds()) if order.size else Box([0.0], [0.0])]
@@ -105,16 +111,6 @@ class Assembly(Lagrangian):
         vector[self._constraints] = without_noise(vector[self._constraints])
         vector[self._limits] = np.maximum(vector[self._limits], -NO_LIMIT)
         return vector
-
-    def _without_noise(self, matrix: Matrix) -> Matrix:
-        """In the constraints. Rows that it empties lose their constants too."""
-        rows, columns, values = coefficients(matrix)
-        in_row, in_column = noise_entries(rows, columns, values)
-        constraint = np.bincount(self._constraints, minlength=self._height) > 0
-        self._faint = constraint & faint_rows(rows, in_column | in_row, self._height)
-        empty = np.flatnonzero(self._faint & (np.abs(self._vector[: self._height]) < LARGEST))
-        self._vector[empty], kept = 0.0, ~((in_row & constraint[rows]) | np.isin(rows, empty))
-        return matrix if kept.all() else _matrix(rows[kept], columns[kept], values[kept], matrix.shape)
 
     def _sort_rows(self, kinds: Indices, matrix: Matrix) -> Indices:
         """An inequality on one variable is a bound, which the solvers and the metric can use. Counts rows' entries."""
