@@ -74,6 +74,7 @@ HARD = {
     "variables with no cost disagree near zero": (7005956, programs.lp_by_rows),
     "a soft step rounds the costs to zero": (8100860, programs.lp_by_rows),
     "nearly parallel rows magnify a spread": (9006165, programs.qp_by_rows),
+    "a map's forces are all zero at the solution": (831, terms.monotone_maps),
 }
 WARM = {
     "old duals under a far too soft penalty": ((5000029, terms.steep_floors), (5000107, terms.least_squares)),

@@ -24,7 +24,6 @@ class DenseModel:
             joint[size:, :size] = -dense(jacobian)
             joint[:size, size:] = -joint[size:, :size].T
             joint[size:, size:] = np.diag(softness)
-        joint.flat[:: len(joint) + 1] *= 1 + 16 * ROUNDING  # keeps a rank-deficient Hessian invertible
         self._solver.load(joint)
 
     def update(self) -> bool:
@@ -83,6 +82,7 @@ class Splitting:
         self._x, self._subgradient = np.zeros((2, len(simple.l1)))
 
     def load(self, matrix: Array) -> None:
+        matrix = matrix + np.diag(16 * ROUNDING * matrix.diagonal())  # keeps a rank-deficient Hessian invertible
         self._matrix, self._sizes, self._scale = matrix, np.abs(matrix), equilibrate(matrix)
 
     def solve(self, linear: Array) -> tuple[Array, Array, int]:
