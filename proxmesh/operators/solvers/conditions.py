@@ -7,13 +7,13 @@ import numpy as np
 
 from proxmesh.operators.arrays import Indices, Matrix
 from proxmesh.operators.base import Duals
-from proxmesh.operators.noise import doubtful
 from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.cones import DualCones
 from proxmesh.operators.solvers.constraints import Constraints
 from proxmesh.operators.solvers.entries import Entries, entries_of, joined, summed
 from proxmesh.operators.solvers.epigraph import Epigraph, epigraph
 from proxmesh.operators.solvers.frames import Frame
+from proxmesh.operators.solvers.noise import doubtful
 from proxmesh.operators.solvers.parts import Cones, Parts, Rows
 from proxmesh.operators.solvers.staircase import Staircase
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from proxmesh.operators.arrays import Mask, Matrix, compressed, stacked, total
 from proxmesh.operators.base import Duals
-from proxmesh.operators.noise import cleaned
 from proxmesh.operators.penalty import Array
+from proxmesh.operators.solvers.noise import cleaned
 from proxmesh.operators.solvers.simple import Simple
 
 

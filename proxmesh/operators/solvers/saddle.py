@@ -8,11 +8,11 @@ from math import sqrt
 import numpy as np
 
 from proxmesh.operators.arrays import TINY, Indices, Mask, dense, diagonal, norm, times
-from proxmesh.operators.noise import tiny_entries
 from proxmesh.operators.penalty import EXACT, Accuracy, Array, Penalty
 from proxmesh.operators.solvers.conditions import Conditions
 from proxmesh.operators.solvers.entries import Entries, Pattern, components, entries_of, joined, summed
 from proxmesh.operators.solvers.factors import Quasidefinite
+from proxmesh.operators.solvers.noise import tiny_entries
 
 TOLERANCE = 4e-15
 """Of each optimality condition, relative to the terms that it is the sum of."""

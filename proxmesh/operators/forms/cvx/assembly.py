@@ -8,8 +8,8 @@ from proxmesh.operators.arrays import SMALL, Indices, Matrix, compressed, scaled
 from proxmesh.operators.base import Prox
 from proxmesh.operators.forms.coupled import Lagrangian
 from proxmesh.operators.forms.cvx.standard import OFFSET, UNIT, WEIGHT, Entries, Kind, StandardForm, chosen, joined
-from proxmesh.operators.noise import cleaned, without_noise
 from proxmesh.operators.penalty import Array, typical
+from proxmesh.operators.solvers.noise import cleaned, without_noise
 from proxmesh.operators.solvers.parts import Cones, Parts
 from proxmesh.operators.terms.losses import Quadratic
 from proxmesh.operators.terms.sets import Box, Polyhedron
