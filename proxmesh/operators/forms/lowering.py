@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from proxmesh.operators.arrays import Matrix, compressed
+from proxmesh.operators.arrays import Matrix
 from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.qp.libraries import library
 from proxmesh.operators.terms import curves
@@ -36,9 +36,8 @@ class _Bent:
     right: float
 
     def term(self, A: Matrix, b: Array, weights: Array) -> Term:
-        rows = compressed(A)
-        if self.left == -self.right and not b.any() and (np.diff(rows.indptr) <= 1).all():
-            return L1(weights @ abs(rows))
+        if self.left == -self.right and not b.any() and ((A != 0).sum(axis=1) <= 1).all():
+            return L1(weights @ abs(A))
         return Kinks(compact(A), b, self.left * weights, self.right * weights)
 
 

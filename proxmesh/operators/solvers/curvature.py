@@ -155,7 +155,9 @@ def saddle_curvature(cost: Cost, local: LocalProblem, z: Array) -> Array:
         hessian = hessian[np.ix_(*[shared] * hessian.ndim)]
     if hessian.ndim == 1 or len(z) > SMALL:
         return np.concatenate([diagonal(hessian), compliance])
-    return np.pad(hessian, (0, len(compliance))) + np.diag(np.concatenate([np.zeros(len(shared)), compliance]))
+    whole = np.diag(np.concatenate([np.zeros(len(shared)), compliance]))
+    whole[: len(shared), : len(shared)] = hessian
+    return whole
 
 
 def _eliminated(parts: Parts, hessian: Array, jacobian: Matrix, shared: Indices) -> tuple[Array, Array]:
@@ -174,10 +176,10 @@ def _eliminated(parts: Parts, hessian: Array, jacobian: Matrix, shared: Indices)
     ridge = np.append(ridge, -np.where(curved > 0, curved, whole + 1e-100) / stiffest)
     square = joined([entries_of(hessian), Entries(size + at, columns, values), Entries(columns, size + at, values)])
     each, inner, outer = np.arange(size + count), np.full(size + count, -1), np.full(size + count, -1)
-    rest = np.setdiff1d(each, shared)
-    inner[rest], outer[shared] = np.arange(len(rest)), np.arange(len(shared))
+    outer[shared] = np.arange(len(shared))
+    inner[outer < 0] = np.arange(len(each) - len(shared))
     border, own = (square.chosen(places, outer).dense(places.max() + 1, len(shared)) for places in (inner, outer))
-    loads = np.pad(dense(jacobian), ((0, 0), (0, count))).T
+    loads = np.vstack([dense(jacobian).T, np.zeros((count, jacobian.shape[0]))])
 
     def complements(small: float) -> tuple[Array, Array]:
         joint = joined([square, Entries(each, each, small * ridge)])

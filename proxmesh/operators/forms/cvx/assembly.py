@@ -70,7 +70,8 @@ class Assembly(Lagrangian):
         moves = vector.slot != UNIT
         self._moving, self._length = chosen(vector, moves), self._height + size + 1
         self._steady = np.bincount(vector.row[~moves], vector.value[~moves], self._length).astype(float)
-        limits, sums = np.isin(kinds, (Kind.EQUAL, Kind.BELOW)), np.isin(kinds, (Kind.SUM_BELOW, Kind.SUM_EQUAL))
+        limits = (kinds == Kind.EQUAL) | (kinds == Kind.BELOW)
+        sums = (kinds == Kind.SUM_BELOW) | (kinds == Kind.SUM_EQUAL)
         self._constraints = np.flatnonzero(limits | sums)
         self._limits = np.flatnonzero(kinds == Kind.SUM_BELOW)
         self._vector = self._vector_at(parameters)
@@ -98,8 +99,8 @@ class Assembly(Lagrangian):
         losses = np.flatnonzero(kinds == Kind.LOSS)
         for function in dict.fromkeys(form.details[losses]):
             rows = losses[[detail == function for detail in form.details[losses]]]
-            terms.append(function.term(compressed(matrix[rows]), -offsets[rows], weights[rows]))
-        own = np.flatnonzero(np.isin(kinds, (Kind.EQUAL, Kind.BELOW, Kind.CONE)))
+            terms.append(function.term(matrix[rows], -offsets[rows], weights[rows]))
+        own = np.flatnonzero(limits | (kinds == Kind.CONE))
         self._on_shared = abs(matrix[own][:, : len(shared)])
         whole = Sum([summand for term in terms for summand in term.summands()])
         below, equal = ((matrix[rows], -offsets[rows]) for rows in np.split(self._summed, [self._sum_below]))
