@@ -64,19 +64,32 @@ def _near(cost: Cost, parts: Parts, x: Array, sizes: Array) -> tuple[Array, Arra
 
 
 def _sizes(parts: Parts, coupled: list[tuple[Matrix, Array]]) -> Array:
-    """The likely size of each variable, or infinity: the width of its set, else the least |b / a| of its rows."""
+    """The likely size of each variable, or infinity: the width of its set, else the least |b / a| of its rows.
+
+    Failing that, the terms of the variables that have a size stand in for b.
+    """
     simple = parts.simple
     width = simple.upper - simple.lower
     for across in [2 * radius for _, radius in simple.balls] + simple.totals:
         width = np.minimum(width, across)
     width = np.where(width < NO_LIMIT, width, np.inf)
-    least = np.full(parts.size, np.inf)
-    for matrix, offset in [*((rows.matrix, rows.offset) for rows in parts.rows), *coupled]:
-        at, columns = matrix.nonzero()
-        reach = np.abs(offset[at] / matrix[at, columns]) if len(at) else np.zeros(0)
+    least = _reach(parts.size, [*((rows.matrix, rows.offset) for rows in parts.rows), *coupled])
+    sizes = np.where(width > _LOOSE * least, least, width)
+    if (unknown := np.isinf(sizes)).any():
+        known = np.where(unknown, 0.0, sizes)
+        sizes[unknown] = _reach(parts.size, [(rows.matrix, abs(rows.matrix) @ known) for rows in parts.rows])[unknown]
+    return sizes
+
+
+def _reach(size: int, terms: list[tuple[Matrix, Array]]) -> Array:
+    least = np.full(size, np.inf)
+    for matrix, offset in terms:
+        at, columns, values = entries_of(matrix)
+        with np.errstate(all="ignore"):
+            reach = np.abs(offset[at] / values)
         telling = (reach > 1 / NO_LIMIT) & (reach < NO_LIMIT)
         np.minimum.at(least, columns[telling], reach[telling])
-    return np.where(width > _LOOSE * least, least, width)
+    return least
 
 
 def _demanded(parts: Parts) -> Array:
@@ -142,7 +155,9 @@ def saddle_curvature(cost: Cost, local: LocalProblem, z: Array) -> Array:
         hessian = hessian[np.ix_(*[shared] * hessian.ndim)]
     if hessian.ndim == 1 or len(z) > SMALL:
         return np.concatenate([diagonal(hessian), compliance])
-    return np.pad(hessian, (0, len(compliance))) + np.diag(np.concatenate([np.zeros(len(shared)), compliance]))
+    whole = np.diag(np.concatenate([np.zeros(len(shared)), compliance]))
+    whole[: len(shared), : len(shared)] = hessian
+    return whole
 
 
 def _eliminated(parts: Parts, hessian: Array, jacobian: Matrix, shared: Indices) -> tuple[Array, Array]:
@@ -161,10 +176,10 @@ def _eliminated(parts: Parts, hessian: Array, jacobian: Matrix, shared: Indices)
     ridge = np.append(ridge, -np.where(curved > 0, curved, whole + 1e-100) / stiffest)
     square = joined([entries_of(hessian), Entries(size + at, columns, values), Entries(columns, size + at, values)])
     each, inner, outer = np.arange(size + count), np.full(size + count, -1), np.full(size + count, -1)
-    rest = np.setdiff1d(each, shared)
-    inner[rest], outer[shared] = np.arange(len(rest)), np.arange(len(shared))
+    outer[shared] = np.arange(len(shared))
+    inner[outer < 0] = np.arange(len(each) - len(shared))
     border, own = (square.chosen(places, outer).dense(places.max() + 1, len(shared)) for places in (inner, outer))
-    loads = np.pad(dense(jacobian), ((0, 0), (0, count))).T
+    loads = np.vstack([dense(jacobian).T, np.zeros((count, jacobian.shape[0]))])
 
     def complements(small: float) -> tuple[Array, Array]:
         joint = joined([square, Entries(each, each, small * ridge)])
