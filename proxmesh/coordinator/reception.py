@@ -138,7 +138,8 @@ class Reception:
         """`moved` says that it has another key or address, which its neighbours must be told."""
         dispatcher, planner = self._dispatcher, self._planner
         if ended:
-            self._post.send(node.route, Wait(True, "the run is ending"), Stop(ended, dispatcher.run, node.late))
+            wait = Wait(True, "the run is ending", safe=planner.settings.safe)
+            self._post.send(node.route, wait, Stop(ended, dispatcher.run, node.late))
         elif planner.includes(node.agents):
             peers = (self._hosts.nodes[peer.start] for peer in planner.layouts[node.agents.start].peers)
             for each in (node, *(peer for peer in peers if moved and peer.trusted)):

@@ -1,5 +1,6 @@
 """The node of `proxmesh node` and `proxmesh run`, whose agents come from a problem file."""
 
+import logging
 from collections.abc import Callable, Sequence
 from functools import partial
 from time import monotonic
@@ -16,6 +17,8 @@ from proxmesh.node.watch import LOOK_SECONDS, WatchedFiles
 from proxmesh.operators.base import Operator
 from proxmesh.problem import Problem
 from proxmesh.records.result import Result
+
+_log = logging.getLogger("proxmesh")
 
 _LONGEST_DELAY_SECONDS = 2.0
 """How long a solve that another node has begun waits for files that are being written here."""
@@ -36,6 +39,8 @@ class FileNode(Node):
             reserved = safe and (
                 latest.model not in BUILT_IN or any(each.inequalities for each in self._worker.operators)
             )
+            if reserved and absent and latest.model not in BUILT_IN:
+                _log.warning("warning: under safe = true, absent agents keep their shares, so `present` lists them too")
             return None if reserved else latest.operators(agents, absent)
 
         if self._files:

@@ -203,7 +203,7 @@ class Wait(NamedTuple):
     registered: bool
     reason: str
     time_limit: Seconds | None = None
-    safe: bool = True
+    safe: bool = False
     """Those settings, for a call that is made before there is a plan."""
 
 

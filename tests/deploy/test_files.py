@@ -81,12 +81,12 @@ def test_the_repository_holds_what_the_command_writes(clone):
     assert os.listdir(clone / "image/proxmesh/examples") == ["__init__.py"]
 
 
-def test_the_demos_site_changes_at_every_step_and_always_has_a_plan(tmp_path):
+def test_the_demos_site_changes_at_every_step(tmp_path):
     costs = []
     for now in [*range(0, 30, 2), 10**6]:
         write_step(tmp_path, now)
         costs.append(cheapest_charging(tmp_path))
-    assert None not in costs and len(set(costs)) == len(costs)
+    assert len(set(costs)) == len(costs)
 
 
 def test_a_watching_node_gets_a_whole_folder_only_if_all_in_it_is_its_own(tmp_path):

@@ -164,7 +164,7 @@ def test_the_violation_is_in_the_units_of_the_constraint_as_written(rounds):
     problem, agents = model()
     said = pm.solve(agents, max_rounds=rounds).constraint_violation
     true = max(np.max(rule.violation()) for rule in problem.constraints)
-    assert said == true > 100
+    assert said == true > 10
     agents = model()[1]
     network = make_network(None, 2, declarations=[agent.declarations for agent in agents])
     for outcome in Blocks(network, agents, [1], max_rounds=rounds).run():

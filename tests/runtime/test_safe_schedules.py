@@ -45,15 +45,20 @@ class Heaters(Programs):
 def disturbed(seed):
     """Programs on a common clock, one of which now and then has a limit that falls in the middle of the solve."""
     chance = random.Random(seed)
+
+    def rounds(first, solve):
+        tick = int(2 * world.now + 1e-6)
+        if solve < 20:
+            return random.Random(seed + tick).choice([1, 3, 3, 3, None])
+        return None if tick in (21, 22) and solve < 24 else 3  # The faults are over, so these can converge.
+
     world = Heaters(
         *chance.choice(SHAPES),
         seed,
         solves=26,
         pause=lambda *_: 0.5 - world.now % 0.5 + chance.choice([0] * 30 + [0.1, 0.6]) * (world.now < 10),
         limit=lambda *_: chance.uniform(0.01, 0.05) if chance.random() < 0.08 and world.now < 10 else 0.45,
-        rounds=lambda first, solve: (
-            random.Random(seed + int(2 * world.now + 1e-6)).choice([1, 3, 3, 3, None]) if solve < 20 else 3
-        ),
+        rounds=rounds,
         drop=chance.choice([0, 0.01]),
         delay=0.005,
         named=chance.random() < 0.5,

@@ -12,7 +12,7 @@ from proxmesh.node.store import Fingerprint, NodeStore
 from proxmesh.protocol.messages import Plan
 from tests.runtime.world import World, layouts
 
-PLAN = Plan("run", "signature", "fit", 7, layouts("path", (1,))[0], Settings(), [])
+PLAN = Plan("run", "signature", "fit", 7, layouts("path", (1,), ())[0], Settings(), [])
 SNAPSHOT = Snapshot("data", "", 7001, PLAN, 1.5, [], {"z": b"12345678"})
 
 
