@@ -23,7 +23,7 @@ from benchmarks.rows import Row, number
 
 _TOLERANCE = 1e-3
 _EXCESS = 0.005
-"""How much more than the central controller a closed loop may cost."""
+"""How much more than the central controller a closed loop may cost, if it has verdicts or is timed against another."""
 _DELAY = 0.01
 _WAYS = {3: "at `rounds=3`", None: "with a verdict"}
 _PEER_SOLVERS = "osqp", "qpoases", "fatrop", "ipopt"
@@ -65,7 +65,7 @@ def on_processes(bench: Bench) -> Iterator[Row]:
         yield Row(
             f"A control step on {masses} processes with keys, {where}, {way}",
             f"median {_ms(median(taken))}, 99th percentile {_ms(np.percentile(taken, 99))}, {rounds:.0f} rounds, "
-            f"closed-loop cost {_excess(ours, central):+.3%}",
+            f"closed-loop cost {ours.cost / central.cost - 1 if few else _excess(ours, central):+.3%}",
             f"a link's delay: {_ms(delay)}" if delay else "",
             median(taken) / delay if delay else None,
         )
