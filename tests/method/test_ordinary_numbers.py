@@ -153,8 +153,10 @@ def test_an_infinite_point_in_a_norm_is_refused():
         pm.from_cvxpy(cp.Problem(cp.Minimize(cp.norm(x - point))), shared=x)
 
 
-@pytest.mark.parametrize("rounds", [1, 3])
+@pytest.mark.parametrize("rounds", [1, 2])
 def test_the_violation_is_in_the_units_of_the_constraint_as_written(rounds):
+    """In these rounds the linear limit is missed most. Separate blocks know a nonlinear one only by its cones."""
+
     def model():
         a, b = cp.Variable(2), cp.Variable(2)
         rules = [3600 * (a + b) <= 4000, 50 * cp.norm(a - b) <= 60]
@@ -164,7 +166,7 @@ def test_the_violation_is_in_the_units_of_the_constraint_as_written(rounds):
     problem, agents = model()
     said = pm.solve(agents, max_rounds=rounds).constraint_violation
     true = max(np.max(rule.violation()) for rule in problem.constraints)
-    assert said == true > 10
+    assert said == true > 100
     agents = model()[1]
     network = make_network(None, 2, declarations=[agent.declarations for agent in agents])
     for outcome in Blocks(network, agents, [1], max_rounds=rounds).run():
