@@ -72,15 +72,15 @@ class Gate:
     def receive(self, registry: Registry, route: bytes, key: str, message: Message) -> bool:
         """Whether the message has been dealt with. Any other comes from an admitted key."""
         if key in self._revoked:
-            registry.post.outgoing.append((route, Refusal(REVOKED, True)))
+            registry.post.send(route, Refusal(REVOKED, True))
         elif key not in self.admitted:
             try:
                 self._redeem(registry, key, message)
-                registry.post.outgoing.append((route, ProblemFile(self._text)))
+                registry.post.send(route, ProblemFile(self._text))
             except InputError as error:
                 registry.post.refuse(route, str(error), fatal=True)
         elif isinstance(message, Join):
-            registry.post.outgoing.append((route, ProblemFile(self._text)))
+            registry.post.send(route, ProblemFile(self._text))
         else:
             if isinstance(message, Hello) and route not in self._informed:
                 self._inform(registry, route, key)
@@ -156,9 +156,9 @@ class Gate:
             self._informed = {node.route for node in registry.nodes.values()}
         self._informed.add(route)
         if self._revoked:
-            registry.post.outgoing.append((route, Revoked(sorted(self._revoked))))
+            registry.post.send(route, Revoked(sorted(self._revoked)))
         if key in self._invited:
-            registry.post.outgoing.append((route, ProblemFile(self._text)))
+            registry.post.send(route, ProblemFile(self._text))
 
     def _follow_problem(self, registry: Registry) -> None:
         """A file is read once it has been at rest for a tick."""

@@ -265,7 +265,7 @@ class Coordinator:
             return
         if isinstance(message, Query):
             self._note()
-            registry.post.outgoing.append((route, describe(registry, self._recorder, self._dropped)))
+            registry.post.send(route, describe(registry, self._recorder, self._dropped))
         else:
             registry.receive(route, key, message)
 

@@ -160,12 +160,8 @@ class ChargingStation(Operator):
         self.size = self.inequalities = len(price)
         self.names = [f"congestion_price_{slot}" for slot in range(len(price))]
         self._vehicles, self.price, self.allowance, self._feeder = vehicles, price, allowance, feeder
-        self._asked, self.energy, self.most, self.shortfall = (
-            asked,
-            np.minimum(asked, most.sum(axis=1)),
-            most,
-            shortfall,
-        )
+        self._asked, self.most, self.shortfall = asked, most, shortfall
+        self.energy = np.minimum(asked, most.sum(axis=1))
         self._present = most > 0
         self._reach = np.minimum(most, self.energy[:, None]).sum(axis=0)
         # Falling short is charging in a slot of the vehicle's own, which has that price and no limit.
@@ -227,7 +223,6 @@ class ChargingStation(Operator):
         greedy = np.clip(self.energy[:, None] - (self.most.cumsum(axis=1) - self.most), 0.0, self.most).sum(axis=0)
         planned, uncoordinated = np.maximum(self._loads(step), 0.0) / hours, greedy / hours
         prices = {"energy": self.price, "congestion": step.z}
-        short = self._short(step) if self.shortfall else {}
         shown: list[Exhibit] = [
             Quantity("vehicles", len(self.energy)),
             Quantity("energy", self._loads(step).sum(), "kWh"),
@@ -238,6 +233,7 @@ class ChargingStation(Operator):
             Chart("Price", slots, currency.per("kWh"), bars=prices, axis=axis, private=False),
         ]
         if self.shortfall:
+            short = self._short(step)
             names, lack = [self._vehicles[row] for row in short], list(short.values())
             shown += [
                 Quantity("vehicles short", len(short)),

@@ -36,10 +36,9 @@ class FileNode(Node):
             if not latest.takes_present:
                 return None
             # An absent device may still be drawing its share, so the others do not divide that among them.
-            reserved = safe and (
-                latest.model not in BUILT_IN or any(each.inequalities for each in self._worker.operators)
-            )
-            if reserved and absent and latest.model not in BUILT_IN:
+            own_model = latest.model not in BUILT_IN
+            reserved = safe and (own_model or any(each.inequalities for each in self._worker.operators))
+            if reserved and own_model and absent:
                 _log.warning("warning: under safe = true, absent agents keep their shares, so `present` lists them too")
             return None if reserved else latest.operators(agents, absent)
 

@@ -175,12 +175,8 @@ class Node(Machine[State, Event]):
         self._worker.load(self._load)
 
     def _assemble(self, whereabouts: Whereabouts, client: Client, worker: Worker) -> None:
-        setup, store, waker, presence = (
-            self._setup,
-            self._store,
-            self._waker,
-            Presence(worker, self._rebuild, self._waker),
-        )
+        setup, store, waker = self._setup, self._store, self._waker
+        presence = Presence(worker, self._rebuild, waker)
         self._worker, store.seconds_here = worker, lambda: worker.seconds
         self._liaison = liaison = Liaison(
             *(setup, client, worker, presence, waker),

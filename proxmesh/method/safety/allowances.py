@@ -64,11 +64,9 @@ class Allowances:
             self._store(index, operator, kept)
             # An agent that was left out in this solve may still hold what it had borrowed.
             reserved = _gathered(self._given_earlier, index, operator) * bool(layout.absent)
-            allowed[place][rows], wanted[place][rows], stating[place][rows] = (
-                kept - reserved,
-                np.maximum(own - kept, 0),
-                1,
-            )
+            allowed[place][rows] = kept - reserved
+            wanted[place][rows] = np.maximum(own - kept, 0)
+            stating[place][rows] = 1
         short: NetworkSum[Numbers, Numbers] | None = (
             NetworkSum(sums, Numbers, lambda total: total, add) if everywhere else None
         )

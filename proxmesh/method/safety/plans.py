@@ -25,9 +25,8 @@ class Plans:
     def unsafe(self) -> list[int]:
         """The agents whose plans exceed their allowances."""
         agents, found = self._agents, []
-        for index, (agent, operator, step) in enumerate(
-            zip(agents.numbers, agents.operators, self.steps.each(), strict=True)
-        ):
+        each = zip(agents.numbers, agents.operators, self.steps.each(), strict=True)
+        for index, (agent, operator, step) in enumerate(each):
             with blaming(agent):
                 found += [] if keeps_to(operator, step, self._allowances.of(index, operator)) else [agent]
         return found
