@@ -17,8 +17,8 @@ _INSIDE = re.compile(rf"(?=['\"\[\](){{}}])(?:{STRING}|[\[\](){{}}])")
 
 
 class NotData(Exception):
-    def __init__(self, line: int, cause: str) -> None:
-        super().__init__(f"line {line}: {cause}")
+    def __init__(self, line: int | None, cause: str) -> None:
+        super().__init__(cause if line is None else f"line {line}: {cause}")
 
 
 class Code(NamedTuple):

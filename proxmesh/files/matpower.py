@@ -1,8 +1,8 @@
-"""MATPOWER case files, versions 1 and 2."""
+"""MATPOWER cases of versions 1 and 2, as MATLAB code or as binary MAT-files."""
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +13,7 @@ import numpy as np
 from proxmesh.errors import InputError
 from proxmesh.files.arithmetic import Matrix, NotArithmetic, Workspace
 from proxmesh.files.case_columns import COLUMNS, DC_LINE_COLUMNS
+from proxmesh.files.mat_file import is_mat_file, read_mat_file
 from proxmesh.files.matlab import STRING, Code, NotData, constant, count_lines, matrix_rows, statements
 from proxmesh.files.reading import cached, read_text
 from proxmesh.files.wording import quoted
@@ -35,6 +36,18 @@ _VERSION_1_BRANCH, _VERSION_2_BRANCH, _VERSION_2_GEN = 11, 13, 21
 _OPENS_BLOCK = re.compile(r"(if|for|while|switch|try)\b")
 _CLOSES_BLOCK = re.compile(r"end(if|for|while|switch|function)?$")
 _RESAVE = "Load the case in MATPOWER and write it out with savecase, which leaves only numbers"
+_OTHER_FORMATS = {
+    r"\A\s*\{[\s\S]*pandapower": (
+        "a pandapower network in JSON. Convert it to a MATPOWER case with pandapower.converter.matpower.to_mpc("
+        "pandapower.from_json('grid.json'), 'grid.mat', init='flat', mode='opf'), and name the .mat file"
+    ),
+    # A RAW file opens with a change code, the base power, and a revision or a comment.
+    r"(?i)\A\s*(@!.*\n\s*)*[01][ ,]+\d[\d.]*[ ,]*(/|[23]\d\b)|PSS(/|\(R\)|\(tm\)|®)E|END OF BUS DATA": (
+        "a PSS/E RAW file. Convert it in MATPOWER with psse2mpc('grid.raw', 'grid.m'), and add mpc.gencost, since RAW "
+        "files hold no costs"
+    ),
+}
+_RECOGNISED_BY = 4096  # characters
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,15 +70,7 @@ class Case:
 
 @cached
 def read_case(path: Path) -> Case:
-    text = read_text(path, MAX_BYTES)
-    if not re.search(r"\bbus\s*=", text):
-        raise InputError(
-            f"{path} is not a MATPOWER case: it does not set mpc.bus. Name a .m file as savecase writes it"
-        )
-    try:
-        fields = _fields(statements(text))
-    except NotData as error:
-        raise InputError(f"{path}, {error}") from None
+    fields = _binary_fields(path) if is_mat_file(path) else _written_fields(path)
     for name in ("gencost", "dcline", "dclinecost"):
         fields.setdefault(name, np.zeros((0, _LEAST_COLUMNS[name])))
     if missing := sorted(_CORE - set(fields)):
@@ -83,6 +88,37 @@ def read_case(path: Path) -> Case:
         fields[name].flags.writeable = False
     bus, gen, branch, gencost, dcline, dclinecost = (fields.pop(name) for name in _LEAST_COLUMNS)
     return Case(path, base, bus, gen, branch, gencost, dcline, dclinecost, fields)
+
+
+def _binary_fields(path: Path) -> dict[str, Any]:
+    fields = read_mat_file(path, MAX_BYTES)
+    if not isinstance(fields.get("baseMVA", 1.0), float):
+        raise InputError(f"{path}: baseMVA must be one number")
+    for name in [name for name in _LEAST_COLUMNS if name in fields]:
+        matrix = np.atleast_2d(fields[name])
+        if matrix.dtype != float or matrix.ndim != 2:
+            raise InputError(f"{path}: mpc.{name} must be a full matrix of real numbers")
+        rows = matrix.tolist() if matrix.size else []
+        try:
+            fields[name] = _matrix(name, [(None, row) for row in rows])
+        except NotData as error:
+            raise InputError(f"{path}: {error}") from None
+    return fields
+
+
+def _written_fields(path: Path) -> dict[str, Any]:
+    text = read_text(path, MAX_BYTES)
+    if not re.search(r"\bbus\s*=", text):
+        for pattern, advice in _OTHER_FORMATS.items():
+            if re.search(pattern, text[:_RECOGNISED_BY]):
+                raise InputError(f"{path} is {advice}")
+        raise InputError(
+            f"{path} is not a MATPOWER case: it does not set mpc.bus. Name a .m or .mat file as savecase writes it"
+        )
+    try:
+        return _fields(statements(text))
+    except NotData as error:
+        raise InputError(f"{path}, {error}") from None
 
 
 def _likely_version(gen: Matrix, branch: Matrix) -> int:
@@ -184,7 +220,12 @@ def _rows(value: Code, workspace: Workspace) -> list[tuple[int, list[float]]]:
 def _core(name: str, value: Code, workspace: Workspace) -> Any:
     if name == "baseMVA":
         return constant(Code(value.line, value.text.strip("[]")), workspace)
-    rows, least = _rows(value, workspace), _LEAST_COLUMNS[name]
+    return _matrix(name, _rows(value, workspace))
+
+
+def _matrix(name: str, rows: Sequence[tuple[int | None, list[float]]]) -> Matrix:
+    """From each row's line, if it has one, and its values."""
+    least = _LEAST_COLUMNS[name]
     usual = Counter(len(row) for _, row in rows).most_common(1)[0][0] if rows else least
     matrix = np.zeros((len(rows), max([least, *(len(row) for _, row in rows)])))
     for index, (line, row) in enumerate(rows):
@@ -199,10 +240,10 @@ def _core(name: str, value: Code, workspace: Workspace) -> Any:
     return matrix
 
 
-def _refuse_nan(name: str, matrix: Matrix, line: Callable[[int], int]) -> None:
+def _refuse_nan(name: str, matrix: Matrix, line: Callable[[int], int | None]) -> None:
     columns = _NEEDED_COLUMNS.get(name, range(matrix.shape[1]))
     for row, column in np.argwhere(np.isnan(matrix[:, columns]))[:1]:
-        raise NotData(line(row), f"column {columns[column] + 1} of mpc.{name} is NaN; write a number")
+        raise NotData(line(row), f"column {columns[column] + 1} of mpc.{name} is NaN in row {row + 1}; write a number")
 
 
 def _other(value: Code, workspace: Workspace) -> Any:

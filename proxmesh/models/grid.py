@@ -28,6 +28,8 @@ _UNSUPPORTED = {
     "storage": "storage units",
     "switch": "switches",
     "bus3p": "three-phase buses",
+    **dict.fromkeys(("bus_dc", "branch_dc", "vsc"), "pandapower's DC grids"),
+    **dict.fromkeys(("tcsc", "svc", "ssc"), "pandapower's FACTS devices"),
     "A": "user constraints",
     "N": "user costs",
     "Cw": "user costs",

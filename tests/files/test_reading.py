@@ -34,7 +34,7 @@ def test_other_code_pages_are_marked_not_guessed(tmp_path, word, encoding):
     [
         (b"PK\x03\x04rest", "a workbook or a zip archive"),
         (gzip.compress(b"a,b"), "gzip"),
-        (b"MATLAB 5.0 MAT-file", "savecase"),
+        (b"MATLAB 5.0 MAT-file", "writetable"),
         (bytes(range(256)) * 4, "not a text file"),
         ("a,b".encode("utf-16")[:-1], "cut short"),
     ],
