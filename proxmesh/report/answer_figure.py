@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from proxmesh.dashboard.answer_view import ChartView, MapView, SeriesView
-from proxmesh.report.style import GREY, INK, RED, literal, new_figure
+from proxmesh.report.style import GREY, INK, RED, fitting, is_narrow, legend_above, literal, new_figure
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -19,7 +19,7 @@ _MOST_IN_WORDS = 40
 def draw_answer(charts: list[ChartView]) -> "Figure | None":
     if not charts:
         return None
-    heights = [_inches(chart, first=chart is charts[0]) for chart in charts]
+    heights = [_inches(chart, first=chart is charts[0]) + _legend_inches(chart) for chart in charts]
     figure, panels = new_figure(len(charts), height=sum(heights))
     panels[0].get_gridspec().set_height_ratios(heights)
     for axes, chart in zip(panels, charts, strict=True):
@@ -27,9 +27,13 @@ def draw_answer(charts: list[ChartView]) -> "Figure | None":
             _draw_series(axes, chart)
         else:
             _draw_map(axes, chart, chart["map"])
-        axes.set_title(literal(chart["title"], 80))
+        axes.set_title(literal(chart["title"], fitting(60 if is_narrow() and chart["form"] == "rows" else 80)))
         handles, _ = axes.get_legend_handles_labels()
-        if len(handles) > 1 or any(one["style"] != "bars" for one in chart["series"]):
+        if len(handles) < 2 and all(one["style"] == "bars" for one in chart["series"]):
+            continue
+        if is_narrow():
+            legend_above(axes)
+        else:
             axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), borderaxespad=0)
     return figure
 
@@ -40,13 +44,18 @@ def _inches(chart: ChartView, first: bool) -> float:
     return 6.0 if chart["form"] == "map" else 3.9 if first else 2.3
 
 
+def _legend_inches(chart: ChartView) -> float:
+    """Only on a narrow page does the legend take height from the plot."""
+    return 0.1 * len(chart["series"]) if is_narrow() else 0.0
+
+
 def _name(series: SeriesView) -> str:
     """Matplotlib leaves a label out of the legend if it starts with an underscore."""
-    return " " * series["name"].startswith("_") + literal(series["name"])
+    return " " * series["name"].startswith("_") + literal(series["name"], 28 if is_narrow() else 40)
 
 
 def _draw_series(axes: Any, chart: ChartView) -> None:
-    rows, labels = chart["form"] == "rows", [literal(label, 32) for label in chart["labels"]]
+    rows, labels = chart["form"] == "rows", [literal(label, 20 if is_narrow() else 32) for label in chart["labels"]]
     places, edges = np.arange(len(labels)), np.arange(len(labels) + 1) - 0.5
     above, below = np.zeros((2, len(labels)))
     has_bars = any(one["style"] == "bars" for one in chart["series"])
@@ -69,11 +78,11 @@ def _draw_series(axes: Any, chart: ChartView) -> None:
         else:
             axes.plot(places, values, marker="." if len(places) <= 20 else None, **look)
     along, across = (axes.yaxis, axes.xaxis) if rows else (axes.xaxis, axes.yaxis)
-    step = 1 if rows else ceil(len(labels) * (max(map(len, labels)) + 2) / _LETTERS_ACROSS)
+    step = 1 if rows else ceil(len(labels) * (max(map(len, labels)) + 2) / fitting(_LETTERS_ACROSS))
     along.set_ticks(places[::step], labels[::step])
     along.grid(False)
-    along.set_label_text(literal(chart["axis"], 60))
-    across.set_label_text(literal(chart["unit"], 60))
+    along.set_label_text(literal(chart["axis"], 32 if is_narrow() else 60))
+    across.set_label_text(literal(chart["unit"], 32 if is_narrow() else 60))
     axes.set(**{"ylim": (edges[-1], edges[0])} if rows else {"xlim": (edges[0], edges[-1])})
 
 
@@ -84,7 +93,7 @@ def _draw_map(axes: Any, chart: ChartView, drawn: MapView) -> None:
 
     points, regions = np.array(drawn["points"]), drawn["regions"]
     ends = np.array([link[:2] for link in drawn["links"]])
-    width = min(19.0, 90 / len(points) ** 0.5)
+    width = min(19.0, (50 if is_narrow() else 90) / len(points) ** 0.5)
     for index, series in enumerate(chart["series"]):
         own = np.array([region == index for region in regions])
         if own.any():
@@ -105,7 +114,9 @@ def _draw_map(axes: Any, chart: ChartView, drawn: MapView) -> None:
             axes.annotate(literal(label, 12), point, (0, 0.5 * width + 6), **words)
             axes.annotate(text, point, (0, -0.5 * width - 7), weight="bold", **words)
     scale = ScalarMappable(cmap=LinearSegmentedColormap.from_list("", list(drawn["scale"])))
-    bar = axes.figure.colorbar(scale, ax=axes, location="bottom", shrink=0.35, aspect=25, pad=0.01)
+    bar = axes.figure.colorbar(
+        scale, ax=axes, location="bottom", shrink=0.7 if is_narrow() else 0.35, aspect=25, pad=0.01
+    )
     bar.set_ticks([0, 1], labels=drawn["ends"])
     bar.set_label(literal(chart["unit"], 60), labelpad=-8)
     axes.margins(0.09)

@@ -11,7 +11,21 @@ from proxmesh.records.roster import NodeStatus
 from proxmesh.records.solves import SolveRow
 from proxmesh.report.network_figure import draw_graph
 from proxmesh.report.saved_run import SavedLogs
-from proxmesh.report.style import BLUE, GREEN, GREY, INK, ORANGE, PALE, PURPLE, RED, TEAL, literal, new_figure
+from proxmesh.report.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    INK,
+    ORANGE,
+    PALE,
+    PURPLE,
+    RED,
+    TEAL,
+    is_narrow,
+    legend_above,
+    literal,
+    new_figure,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -50,10 +64,11 @@ def convergence(logs: SavedLogs) -> "Figure | None":
         return None
     titles = {"objective": "Objective", "constraint_violation": "Constraint violation", "alpha": "Step size α"}
     others = [name for name in titles if len(_curve(logs, name, positive=name != "objective"))]
-    figure, (first,) = new_figure(height=5.6 if others else 3.6)
-    if others:
-        grid = figure.add_gridspec(2, len(others), height_ratios=(3, 2))
-        first.set_subplotspec(grid[0, :])
+    # The other curves stand side by side below the residuals, or one below the other on a narrow page.
+    rows, columns = (len(others), 1) if is_narrow() or not others else (1, len(others))
+    figure, (first,) = new_figure(height=3.6 + 2 * rows)
+    grid = figure.add_gridspec(1 + rows, columns, height_ratios=[3] + [2] * rows)
+    first.set_subplotspec(grid[0, :])
     for name, colour in (("step", GREY), ("disagreement", BLUE), ("spread", PURPLE), ("imbalance", TEAL)):
         if len(points := _curve(logs, name, positive=True)):
             _line(first, points, color=colour, label=name)
@@ -61,12 +76,12 @@ def convergence(logs: SavedLogs) -> "Figure | None":
         first.axhline(logs.tolerance, color=GREEN, linestyle="--", linewidth=1, label="tolerance")
     for index, (start, stop) in enumerate(logs.gaps):
         first.axvspan(start - 1, stop, color=GREY, alpha=0.25, linewidth=0, label=None if index else "log lost")
+    _by_round(first, logs, "Residuals")
     if first.lines:
         first.set_yscale("log")
-        first.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=6, borderaxespad=0, columnspacing=1.2)
-    _by_round(first, logs, "Residuals")
-    for column, name in enumerate(others):
-        axes = figure.add_subplot(grid[1, column])
+        legend_above(first)
+    for place, name in enumerate(others, columns):
+        axes = figure.add_subplot(grid[place])
         points = _curve(logs, name, positive=name != "objective")
         _line(axes, points, color=INK)
         if name != "objective" and np.nanmax(points[:, 1]) > 10 * np.nanmin(points[:, 1]):
@@ -81,14 +96,14 @@ def values(logs: SavedLogs) -> "Figure | None":
     shown = sorted(logs.values.by_size()[:_MOST_PANELS])
     if not shown:
         return None
-    figure, panels = new_figure(*((2, 2, 10, 5.2) if len(shown) == 4 else (1, len(shown), 10, 3.2)))
+    figure, panels = new_figure(2, 2, height=5.2) if len(shown) == 4 else new_figure(1, len(shown), height=3.2)
     for axes, coordinate in zip(panels, shown, strict=True):
         curves = logs.values.curves(coordinate)
         for points, shade in zip(curves.values(), np.linspace(0.05, 0.95, len(curves)), strict=True):
             points = np.clip(points, -_LARGEST, _LARGEST)
             _line(axes, points, color=colormaps["turbo"](shade), linewidth=1.2 if len(curves) <= 12 else 0.7)
         axes.set(
-            title=literal(logs.names[coordinate], 100 // len(shown)),
+            title=literal(logs.names[coordinate], 36 if is_narrow() else 100 // len(shown)),
             xlabel="round",
             xscale="log" if curves else "linear",
         )
@@ -97,7 +112,7 @@ def values(logs: SavedLogs) -> "Figure | None":
 
 
 def topology(logs: SavedLogs) -> "Figure":
-    figure, (axes,) = new_figure(height=3.4 if logs.agents <= 12 else 6)
+    figure, (axes,) = new_figure(height=3.4 if logs.agents <= 12 else 4.2 if is_narrow() else 6)
     lost = [agent for node in logs.nodes if node.state == "silent" for agent in node.agents]
     draw_graph(axes, logs.agents, logs.edges, logs.labels, lost)
     return figure
@@ -124,8 +139,8 @@ def time_spent(logs: SavedLogs) -> "Figure | None":
     blocks = [node.agents for node in logs.nodes]
     _bars(both, blocks, solving + waiting, color=PALE, label="waiting")
     _bars(both, blocks, solving, color=ORANGE, label="solving")
-    both.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
     both.set(title="Time", ylabel="seconds")
+    legend_above(both)
     _bars(alone, blocks, solving, color=ORANGE)
     alone.set(title="Solving only", ylabel="seconds")
     return figure
@@ -166,7 +181,7 @@ def _line(axes: Any, points: Array, **look: Any) -> None:
 
 def _by_round(axes: Any, logs: SavedLogs, title: str, ticks: int = 8) -> None:
     axes.set(title=title, xlabel="round", xlim=(0, logs.history["round"].max(initial=1) * 1.02))
-    axes.locator_params("x", integer=True, nbins=ticks)
+    axes.locator_params("x", integer=True, nbins=4 if is_narrow() else ticks)
     axes.minorticks_off()
 
 

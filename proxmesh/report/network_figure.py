@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.dashboard.graph_points import drawable, place
-from proxmesh.report.style import BLUE, GREY, RED, literal
+from proxmesh.report.style import BLUE, GREY, RED, is_narrow, literal
 
 _MOST_NUMBERED = 64
 _MOST_LABELLED = 20
@@ -22,10 +22,10 @@ def draw_graph(
     if not drawable(agents, len(edges)):
         _draw_pattern(axes, agents, edges)
         return
-    points, numbered = place(agents, edges), agents <= _MOST_NUMBERED
+    points, numbered = place(agents, edges), agents <= _MOST_NUMBERED // (2 if is_narrow() else 1)
     axes.add_collection(LineCollection(list(points[edges]), colors=GREY, linewidths=1 if len(edges) < 100 else 0.45))
     colours = [RED if agent in marked else BLUE for agent in range(agents)]
-    area = min(420, 10_000 / agents) if numbered else 4000 / agents
+    area = min(420, 10_000 / agents) if numbered else (1500 if is_narrow() else 4000) / agents
     axes.scatter(*points.T, s=area, c=colours, edgecolors="white", linewidths=0.6, zorder=2, clip_on=False)
     for agent, point in enumerate(points if numbered else []):
         axes.text(*point, str(agent), color="white", size=0.5 * area**0.5, ha="center", va="center_baseline")

@@ -1,7 +1,7 @@
 """report.html: one file with no script and no link to anything outside it."""
 
 from base64 import b64encode
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from importlib.resources import files
 from pathlib import Path
@@ -12,9 +12,10 @@ from proxmesh.files.atomic import replace_together
 from proxmesh.records import folder
 from proxmesh.report.saved_run import SavedRun, read_run
 from proxmesh.report.sections import Section, headline, sections
-from proxmesh.report.style import render, styled
+from proxmesh.report.style import PHONE_INCHES, render, styled
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_NARROW_SCREEN = "screen and (max-width: 48rem)"  # As in page.css.
 
 
 def write_report(out: Path, kinds: Sequence[str] = (), home: Path | None = None) -> list[Path]:
@@ -24,9 +25,11 @@ def write_report(out: Path, kinds: Sequence[str] = (), home: Path | None = None)
     """
     run = read_run(out)
     home = home or run.out
+    with styled(PHONE_INCHES):
+        narrow = {part.name: _picture(part) for part in sections(run) if part.figure is not None}
     with styled():
         parts = sections(run)
-        written = {folder.REPORT: _page(run, parts).encode(errors="replace")}
+        written = {folder.REPORT: _page(run, parts, narrow).encode(errors="replace")}
         for part in parts:
             if part.figure is not None:
                 for kind in kinds:
@@ -41,7 +44,8 @@ def write_report(out: Path, kinds: Sequence[str] = (), home: Path | None = None)
     return paths
 
 
-def _page(run: SavedRun, parts: Sequence[Section]) -> str:
+def _page(run: SavedRun, parts: Sequence[Section], narrow: Mapping[str, str]) -> str:
+    """`narrow` holds each section's picture as drawn for a phone."""
     result, title = run.result, escape(run.logs.title if run.logs else run.out.resolve().name)
     return f"""<!doctype html>
 <html lang="en">
@@ -61,19 +65,26 @@ def _page(run: SavedRun, parts: Sequence[Section]) -> str:
 {_facts((name, value, "") for name, value in headline(run).items())}
 {_paragraph(run.remarks)}
 </header>
-{"".join(map(_section, parts))}
+{"".join(_section(part, narrow) for part in parts)}
 </body>
 </html>
 """
 
 
-def _section(section: Section) -> str:
+def _picture(section: Section) -> str:
+    assert section.figure is not None
+    return "data:image/svg+xml;base64," + b64encode(render(section.figure, "svg")).decode()
+
+
+def _section(section: Section, narrow: Mapping[str, str]) -> str:
     body = [f'<section id="{section.name}">', f"<h2>{escape(section.title)}</h2>", _paragraph(section.sentences)]
     if section.quantities:
         body.append(_facts(section.quantities))
     if section.figure is not None:
-        picture = b64encode(render(section.figure, "svg")).decode()
-        body.append(f'<img alt="{escape(section.title)}" src="data:image/svg+xml;base64,{picture}">')
+        body += [
+            f'<picture><source media="{_NARROW_SCREEN}" srcset="{narrow[section.name]}">',
+            f'<img alt="{escape(section.title)}" src="{_picture(section)}"></picture>',
+        ]
     if section.table:
         header, *rows = section.table
         cells = "\n".join(_row("td", row) for row in rows)

@@ -19,6 +19,7 @@ from proxmesh.report.page import write_report
 from proxmesh.report.saved_run import read_run
 from proxmesh.report.sections import sections
 from proxmesh.topology.network import make_network
+from tests.dashboard.browser import chromium, resize
 from tests.records import made
 from tests.support import proxmesh
 
@@ -36,7 +37,7 @@ class Page(HTMLParser):
 
     def handle_starttag(self, tag, attributes):
         self.tags.add(tag)
-        self.links += [value for name, value in attributes if name in ("src", "href")]
+        self.links += [value for name, value in attributes if name in ("src", "srcset", "href")]
 
     def handle_data(self, data):
         self.text += data + " "
@@ -84,9 +85,21 @@ def test_the_page_has_every_part_and_needs_nothing_else(out):
     ):
         assert part in page.text
     assert not page.tags & {"script", "i", "link"}
-    assert len(page.links) == 7 and all(link.startswith("data:image/svg+xml;base64,") for link in page.links)
+    assert len(page.links) == 2 * 7 and all(link.startswith("data:image/svg+xml;base64,") for link in page.links)
     assert all(b"<svg" in b64decode(link.partition(",")[2]) for link in page.links)
     assert written == [out / "report.html"]
+
+
+def test_the_charts_can_be_read_on_a_phone(out):
+    with chromium() as browser:
+        resize(browser, 390, 800)
+        browser.get(write_report(out)[0].as_uri())
+        pictures = browser.execute_script("return [...document.images].map(image => [image.currentSrc, image.width])")
+        assert browser.execute_script("return document.documentElement.scrollWidth") == 390
+    assert len(pictures) == 7
+    for source, pixels in pictures:
+        points = float(re.search(rb'width="([\d.]+)pt"', b64decode(source.partition(",")[2]))[1])
+        assert 9.5 * pixels / points >= 11  # The height of a label on the screen.
 
 
 def test_the_figures_show_the_logged_numbers(out):
