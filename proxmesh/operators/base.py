@@ -15,6 +15,8 @@ from proxmesh.operators.penalty import Accuracy, Array, Penalty, Shape
 
 Decisions = dict[str, list[float] | list[int] | list[str]]
 """An agent's private decisions as a table: column name to cells."""
+MINIMUM = "minimum of: "
+"""A key of `final_sums` that starts with this gets the least of the agents' values in place of their sum."""
 
 
 class Duals(NamedTuple):

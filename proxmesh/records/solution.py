@@ -39,7 +39,14 @@ def join(outcomes: Sequence[Outcome], telling: Outcome) -> Solution:
     values = telling.solution if together and len(outcomes) > 1 else _mean(outcomes)
     names = next((outcome.names for outcome in outcomes if outcome.names), [])
     agents = [Agent(*pair) for outcome in outcomes for pair in zip(outcome.agents, outcome.z, strict=False)]
+    if listed := _outputs(outcomes):
+        return Solution(np.array(list(listed.values())), list(listed), agents, {}, {})
     return Solution(values, [] if values is None else coordinate_names(names, len(values)), agents, {}, {})
+
+
+def _outputs(outcomes: Sequence[Outcome]) -> dict[str, float]:
+    outputs = sorted({output for outcome in outcomes for output in outcome.outputs or ()})
+    return {output.name: output.value for output in outputs}
 
 
 def _mean(outcomes: Sequence[Outcome]) -> Array | None:
@@ -70,8 +77,7 @@ def _by_name(outcomes: Sequence[Outcome]) -> Solution:
                 one.name: outcome.solution[start:end] for one, (start, end) in zip(declarations, ends, strict=True)
             }
     if any(outcome.outputs is not None for outcome in outcomes):
-        outputs = sorted({output for outcome in outcomes for output in outcome.outputs or ()})
-        listed = {output.name: output.value for output in outputs}
+        listed = _outputs(outcomes)
         return Solution(np.array(list(listed.values())), list(listed), agents, dict.fromkeys(listed, ()), holdings)
     ordered = sorted(declared.values(), key=lambda one: _KINDS.index(one.kind))
     with np.errstate(all="ignore"):

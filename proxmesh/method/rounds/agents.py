@@ -11,7 +11,7 @@ from proxmesh.errors import ProxError
 from proxmesh.method.faults import AgentFault, blaming
 from proxmesh.method.opening.reordered import as_given
 from proxmesh.method.rounds.holdings import Holdings, Place
-from proxmesh.operators.base import Evaluation, NamedStack, Operator, Prox
+from proxmesh.operators.base import MINIMUM, Evaluation, NamedStack, Operator, Prox
 from proxmesh.operators.penalty import Accuracy, Array, Penalty, Shape, normalised
 
 _WIDEST_WEIGHT = 1e300
@@ -204,7 +204,8 @@ def added(*parts: Mapping[str, float]) -> dict[str, float]:
     total: dict[str, float] = {}
     for part in parts:
         for key, value in part.items():
-            total[key] = total.get(key, 0.0) + value
+            least = key.startswith(MINIMUM)
+            total[key] = min(total.get(key, value), value) if least else total.get(key, 0.0) + value
     return total
 
 
