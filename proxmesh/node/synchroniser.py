@@ -319,8 +319,10 @@ class Synchroniser(Machine[State, Event]):
             self.end(made, own_fault=made.status in HOPELESS and not (by_own_rounds(made) or made.bad_input))
 
     def _vouched(self, outcome: Outcome) -> Outcome:
-        """The process before this one may have lent a part of its share in this very solve."""
-        if outcome.unsafe is None or by_own_rounds(outcome) or self.sequence >= self._sequencer.fresh_from:
+        """The process before this one may have lent a part of its share in this very solve. Borrowers give that
+        back when they take part in this process's rounds, so it counts only if they all have."""
+        returned = by_own_rounds(outcome) and not self.plan.layout.absent
+        if outcome.unsafe is None or returned or self.sequence >= self._sequencer.fresh_from:
             return outcome
         return replace(outcome, unsafe=list(self.plan.layout.agents))
 

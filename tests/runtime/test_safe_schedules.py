@@ -138,3 +138,16 @@ def test_a_fault_ends_the_solve_for_all_if_they_cannot_go_on_without_its_agent(m
     world.start().run(8)
     assert [result.status for result in world.results] == ["infeasible"] * 3
     assert world.hub.ending.status == "infeasible"
+
+
+@in_a_loop
+def test_a_restarted_lender_does_not_vouch_for_a_solve_whose_borrower_is_left_out(monkeypatch):
+    world = Building(monkeypatch, "complete", (1, 1, 1), standing=True, safe=True)
+    world.start().run(
+        3, lambda: len(world.results) >= 3 and world.nodes[1].sync.round > 2 and not world.nodes[1].sync.ending
+    )
+    world.kill(2)
+    world.start(0).run(12)
+    own = [result for result in world.results if 0 in result.decisions and result.absent == [2]]
+    assert own[0].status == "converged" and own[0].safe is False
+    assert len(own) > 1 and all(result.safe for result in own[1:])
