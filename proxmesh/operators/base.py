@@ -247,6 +247,22 @@ class Operator(ABC):
         """
         return False
 
+    def named_parameters(self) -> Mapping[str, Array]:
+        """The present values, in their shapes, of the parameters that the user has named. They are a node's inputs."""
+        return {}
+
+    def set_parameters(self, values: Mapping[str, Array]) -> None:  # noqa: B027
+        """Give some of `named_parameters` new values of the same shapes, for `read_parameters` to take up.
+
+        A solve that is under way goes on with the old ones. Values that `read_parameters` would refuse raise an
+        InputError here, and nothing has then changed.
+        """
+
+    def named_variables(self) -> Mapping[str, Array]:
+        """The variables that the user has named, in their shapes, at the last `final_report`. NaN marks the entries
+        that other agents decide."""
+        return {}
+
     def parameter_values(self) -> Mapping[tuple[int, str], Array]:
         """The values in force, flat, by each parameter's identity and name. NaN marks entries that it does not use.
 

@@ -71,6 +71,15 @@ class Named(Wrapper):
         self.common_data = self.operator.common_data
         return changed
 
+    def named_parameters(self) -> Mapping[str, Array]:
+        return self.operator.named_parameters()
+
+    def set_parameters(self, values: Mapping[str, Array]) -> None:
+        self.operator.set_parameters(values)
+
+    def named_variables(self) -> Mapping[str, Array]:
+        return self.operator.named_variables()
+
     def parameter_values(self) -> Mapping[tuple[int, str], Array]:
         return self.operator.parameter_values()
 

@@ -1,6 +1,5 @@
 """The coefficients of a canonical problem, found by one pass of CVXPY's backend."""
 
-import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -16,7 +15,7 @@ from cvxpy.settings import COO_CANON_BACKEND, DPP_PARAM_THRESHOLD, SCIPY_CANON_B
 from proxmesh.errors import InputError
 from proxmesh.operators.arrays import SMALL, Indices
 from proxmesh.operators.forms.cvx.canonical import NOBODY, Canonical
-from proxmesh.operators.forms.cvx.leaves import Handle, Parameters, ParameterUse, Target
+from proxmesh.operators.forms.cvx.leaves import Handle, Parameters, ParameterUse, Target, is_automatic
 from proxmesh.operators.forms.cvx.standard import (
     OFFSET,
     UNIT,
@@ -64,8 +63,7 @@ def speaking_as(function: str) -> Iterator[None]:
 
 
 def is_unnamed(leaf: Any) -> bool:
-    """CVXPY's automatic names count up through the process, so they would differ between agents and runs."""
-    return re.fullmatch(r"(var|param)\d+", leaf.name()) is not None
+    return is_automatic(leaf.name())
 
 
 def constraint_name(constraint: Any, number: int) -> str:

@@ -1,8 +1,10 @@
 """The user's CVXPY parameters, variables and duals, as an operator reads and writes them.
 
 They are held weakly, so that an agent's operator keeps neither the central model nor other agents' data alive.
+Only a parameter with a name is kept, since a node may be sent a value for it.
 """
 
+import re
 import weakref
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,6 +16,11 @@ from proxmesh.errors import InputError
 from proxmesh.operators.arrays import Indices, is_sparse
 from proxmesh.operators.forms.cvx.standard import Outputs, chosen
 from proxmesh.operators.penalty import Array
+
+
+def is_automatic(name: str) -> bool:
+    """CVXPY's automatic names count up through the process, so they would differ between agents and runs."""
+    return re.fullmatch(r"(var|param)\d+", name) is not None
 
 
 class Handle:
@@ -126,7 +133,7 @@ class ParameterUse(NamedTuple):
     @classmethod
     def of(cls, parameter: Any, name: str, places: Indices | None = None) -> "ParameterUse":
         places = np.arange(parameter.size) if places is None else places
-        return cls(Handle(parameter), parameter.id, name, parameter.size, places)
+        return cls(Handle(parameter, weak=is_automatic(name)), parameter.id, name, parameter.size, places)
 
 
 class Values(NamedTuple):
@@ -202,6 +209,34 @@ class Parameters:
     @property
     def names(self) -> list[str]:
         return list(dict.fromkeys(reading.name for reading in self._plain))
+
+    def named(self) -> dict[str, Array]:
+        """The present values of those that the user has named. NaN where none has been given."""
+        return {
+            one.name(): np.full(one.shape, np.nan) if one.value is None else np.array(one.value, dtype=float)
+            for one in self._named()
+        }
+
+    @contextmanager
+    def setting(self, values: Mapping[str, Array]) -> Iterator[Values]:
+        """Set the named parameters, and give what `read` would. After an InputError they have their old values."""
+        before = [(one, one.value) for one in self._named() if one.name() in values]
+        try:
+            for parameter, _ in before:
+                try:
+                    parameter.value = values[parameter.name()]
+                except ValueError as error:
+                    raise InputError(f"parameter {parameter.name()} cannot take this value: {error}") from None
+            yield self.read() or self.values
+        except InputError:
+            for parameter, value in before:
+                parameter.value = value
+            raise
+
+    def _named(self) -> list[Any]:
+        """Those that an array of real numbers can be given to."""
+        found = {one.identity: one.source.get() for one in self._plain if not is_automatic(one.name)}
+        return [one for one in found.values() if one is not None and one.sparse_idx is None and not one.is_complex()]
 
     def in_force(self) -> Mapping[tuple[int, str], Array]:
         found: dict[tuple[int, str], Array] = {}

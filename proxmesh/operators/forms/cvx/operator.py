@@ -12,7 +12,7 @@ from proxmesh.errors import InputError
 from proxmesh.operators.arrays import Indices
 from proxmesh.operators.base import Decisions, Declaration, Operator, Prox, Report
 from proxmesh.operators.forms.cvx.assembly import Assembly
-from proxmesh.operators.forms.cvx.leaves import Handle, Parameters, Target, Values
+from proxmesh.operators.forms.cvx.leaves import Handle, Parameters, Target, Values, is_automatic
 from proxmesh.operators.forms.cvx.standard import Kind, Outputs, StandardForm
 from proxmesh.operators.forms.wrapper import Wrapper
 from proxmesh.operators.penalty import Array, Shape
@@ -42,6 +42,8 @@ class CvxpyOperator(Wrapper):
     def __init__(self, model: LocalModel, recompile: Callable[[], LocalModel] | None, writer: int = 0) -> None:
         self._model, self._recompile, self._writer = model, Handle(recompile, weak=False), writer
         self._assembly: Assembly | None = None
+        self._columns: Array | None = None
+        """Of the last answer."""
         counts = np.bincount(model.form.kinds, minlength=Kind.SUM_EQUAL + 1).tolist()
         self.inequalities, self.equalities = counts[Kind.SUM_BELOW], counts[Kind.SUM_EQUAL]
         self.size = counts[Kind.SHARED] + self.inequalities + self.equalities
@@ -80,6 +82,21 @@ class CvxpyOperator(Wrapper):
             self._assembly = Assembly(self._model.form, vector)
         parameters.values = values
         return True
+
+    def named_parameters(self) -> Mapping[str, Array]:
+        return self._model.parameters.named()
+
+    def set_parameters(self, values: Mapping[str, Array]) -> None:
+        with self._model.parameters.setting(values) as present:
+            self._checked(present)
+
+    def named_variables(self) -> Mapping[str, Array]:
+        found = {}
+        for target, own in self._model.values:
+            if self._columns is not None and not is_automatic(target.name):
+                found[target.name] = np.full(target.shape, np.nan)
+                found[target.name].put(own.place, self._columns[own.origin])
+        return found
 
     def parameter_values(self) -> Mapping[tuple[int, str], Array]:
         return self._model.parameters.in_force()
@@ -123,7 +140,7 @@ class CvxpyOperator(Wrapper):
 
     def set_values(self, step: Prox) -> None:
         """Of the user's variables."""
-        columns = self.operator.columns(step)
+        self._columns = columns = self.operator.columns(step)
         for target, own in self._model.values:
             target.set_values(self._writer, own, columns[own.origin])
 
