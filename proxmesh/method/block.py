@@ -212,4 +212,4 @@ class Block:
         z = np.zeros((len(layout.agents), 0)) if stored is None else stored
         bare = Outcome(verdict.status, verdict.message, self.round, layout.agents, z, [])
         bare = replace(bare, sequence=self.sequence, absent=layout.absent, excuses=layout.excuses)
-        return replace(bare, lagging=lagging, unsafe=unsafe)
+        return replace(bare, lagging=lagging, unsafe=unsafe, local=not all(one.monotone for one in self._operators))

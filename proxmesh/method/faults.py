@@ -4,7 +4,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from proxmesh.errors import InputError, LocallyInfeasibleError, LocallyUnboundedError, ProxError
+from proxmesh.errors import InputError, LocallyInfeasibleError, LocallyUnboundedError, NoFeasiblePointError, ProxError
 from proxmesh.method.status import Status
 
 _LIBRARIES = ("proxmesh", "numpy", "scipy")
@@ -21,6 +21,8 @@ class AgentFault(Exception):
         self.status = Status.FAILED
         if isinstance(cause, LocallyInfeasibleError):
             self.status = Status.INFEASIBLE
+        elif isinstance(cause, NoFeasiblePointError):
+            self.status = Status.LOCALLY_INFEASIBLE
         elif isinstance(cause, LocallyUnboundedError):
             self.status = Status.UNBOUNDED
         self.bug = cause if _is_ours(cause) else None

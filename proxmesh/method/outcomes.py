@@ -33,6 +33,7 @@ def conclude(layout: Layout, epoch: Epoch, steps: Steps, rounds: int, sequence: 
         sequence=sequence,
         absent=layout.absent,
         excuses=layout.excuses,
+        local=not epoch.space.monotone,
     )
     if layout.declarations is not None:
         outcome = _named(outcome, layout, agents)

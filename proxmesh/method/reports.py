@@ -78,6 +78,8 @@ class Outcome:
     """Under `safe`, the agents of the block that have no plan within their allowance."""
     excuses: Sequence[str] = ()
     """Why some are absent."""
+    local: bool = False
+    """Some operator is not monotone, so the status speaks of a neighbourhood of the answer."""
 
     def __post_init__(self) -> None:
         if not isinstance(self.exhibits, Exhibits):

@@ -141,9 +141,8 @@ class Solve:
             yield b""  # So that no call of `advance` holds both set-up and a round, and the first round can be timed.
         for accuracy in inexact.schedule(settings, number):
             # The last of a few rounds is applied as it is, so it must meet the agents' own constraints.
-            steps = agents.step(
-                iteration.points(), penalties.step, EXACT if number + 1 == epoch.rounds else accuracy, z
-            )
+            points = termination.shake(iteration.points()) if termination.shaking else iteration.points()
+            steps = agents.step(points, penalties.step, EXACT if number + 1 == epoch.rounds else accuracy, z)
             if number == first:
                 memory.enter(epoch, steps)
             memory.steps, z = steps, steps.z
@@ -154,6 +153,8 @@ class Solve:
             memory.completed = number
             if number >= last and epoch.rounds:
                 return Verdict(Status.MAX_ROUNDS, "took the rounds that it was given, with no stopping test")
+            if epoch.concavity:
+                epoch.concavity.follow(steps)
             if number >= tuner.due:
                 tuner.follow(number, termination.resting(number))
             suspicion = termination.watch(number, steps) if number >= termination.due else None

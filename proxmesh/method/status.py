@@ -9,6 +9,8 @@ class Status(StrEnum):
     FAILED = "failed"
     """An operator raised an error, or the agents' inputs do not fit together."""
     INFEASIBLE = "infeasible"
+    LOCALLY_INFEASIBLE = "locally_infeasible"
+    """The problem is not convex, and no feasible point was found from this start."""
     UNBOUNDED = "unbounded"
     """The cost has no minimiser."""
     STALLED = "stalled"
@@ -22,5 +24,6 @@ class Status(StrEnum):
 
 
 NO_SOLUTION = (Status.INFEASIBLE, Status.UNBOUNDED)
-HOPELESS = (*NO_SOLUTION, Status.FAILED)
+"""These rest on a certificate."""
+HOPELESS = (*NO_SOLUTION, Status.LOCALLY_INFEASIBLE, Status.FAILED)
 """These leave no decisions to apply, and no state to go on from."""

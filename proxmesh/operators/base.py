@@ -15,6 +15,8 @@ from proxmesh.operators.penalty import Accuracy, Array, Penalty, Shape
 
 Decisions = dict[str, list[float] | list[int] | list[str]]
 """An agent's private decisions as a table: column name to cells."""
+NO_ANSWER = ("infeasible", "locally_infeasible", "unbounded", "failed")
+"""The statuses that leave no values."""
 MINIMUM = "minimum of: "
 """A key of `final_sums` that starts with this gets the least of the agents' values in place of their sum."""
 
@@ -103,7 +105,7 @@ class Evaluation(NamedTuple):
 
 
 class Operator(ABC):
-    """A maximal monotone operator on z = (shared variables, multipliers of inequalities, multipliers of equalities)."""
+    """An agent's operator T on z = (shared variables, multipliers of inequalities, multipliers of equalities)."""
 
     size: int | None = None
     """The length of z. None for a term, such as a norm, that fits any length."""
@@ -131,6 +133,9 @@ class Operator(ABC):
     """What this agent holds, in a line for `proxmesh check`."""
     objective_sign: int = 1
     """-1 if the result is to report minus the summed cost, as for a model that maximises."""
+
+    monotone: bool = True
+    """False if T may not be, as for a cost or a set that is not convex. A solve then looks for a local solution."""
 
     @abstractmethod
     def prox(self, point: Array, penalty: Penalty, accuracy: Accuracy, previous: Array) -> Prox:
@@ -172,8 +177,9 @@ class Operator(ABC):
         """Called once with the last step, so it is also where a model stores its answer.
 
         `sums` holds the totals of `final_sums`, and the result's "objective" if it has one. It is empty if the agents
-        did not end together. "converged", "inaccurate", "infeasible", "unbounded" or "failed" is 1 if that is the
-        status. "unattained" is 1 beside "unbounded" if the cost falls for ever towards a finite value.
+        did not end together. "converged", "inaccurate", "infeasible", "locally_infeasible", "unbounded" or "failed" is
+        1 if that is the status. "unattained" is 1 beside "unbounded" if the cost falls for ever towards a finite
+        value.
         """
         return Report()
 
@@ -194,6 +200,10 @@ class Operator(ABC):
         The sum over the agents becomes the common metric, so it may be rough but must follow the units: costs times
         c multiply it by c on variables and by 1/c on multipliers. Zero entries and None mean "no idea".
         """
+        return None
+
+    def initial_guess(self) -> Array | None:
+        """The z to start from, if some operator is not `monotone`. With None it is the other holders', or else zero."""
         return None
 
     def least_curvature(self) -> Array | None:
@@ -219,11 +229,12 @@ class Operator(ABC):
         return None
 
     def withdraw_answer(self, sums: Mapping[str, float]) -> None:  # noqa: B027
-        """Called in place of `final_report` if a solve ends "infeasible", "unbounded" or "failed" before any step."""
+        """Called in place of `final_report` if a solve ends with no answer, such as "failed", before any step."""
 
     def inherit(self, *parts: "Operator") -> Self:
-        """Take over the `common_data` and `status_advice` of the operators that this one is made of."""
+        """Take over the `common_data`, `status_advice` and `monotone` of the operators that this one is made of."""
         for part in parts:
+            self.monotone &= part.monotone
             if part.limits_on_copies:
                 self.limits_on_copies = [*self.limits_on_copies, *part.limits_on_copies]
             for key in self.common_data.keys() & part.common_data.keys():

@@ -70,6 +70,8 @@ class Result:
     """The solves that are cut short are falling behind the data, and need more rounds."""
     safe: bool | None = None
     """Under `safe = true`, whether these agents have plans that keep to their part of the coupled inequalities."""
+    local: bool = False
+    """The problem is not known to be convex, so "converged" means a local minimum."""
 
     @classmethod
     def from_outcomes(cls, outcomes: Sequence[Outcome], seconds: float) -> "Result":
@@ -113,6 +115,7 @@ class Result:
             absent=list(telling.absent),
             lagging=lagging,
             safe=None if any(outcome.unsafe is None for outcome in ordered) else not unsafe,
+            local=any(outcome.local for outcome in ordered),
         )
 
     def __getitem__(self, name: str) -> Any:
@@ -160,6 +163,7 @@ class Result:
             "absent": self.absent,
             "lagging": self.lagging,
             "safe": self.safe,
+            "local": self.local,
             "rounds": self.rounds,
             "seconds": json_numbers(self.seconds),
             "objective": json_numbers(self.objective),
@@ -203,7 +207,7 @@ class Result:
         objective = "" if self.objective is None else f"objective={number(self.objective)}, "
         reason = "" if self.status == Status.CONVERGED else f", message={self.message!r}"
         reason += f", absent={self.absent}" if self.absent else ""
-        reason += ", lagging=True" * self.lagging + ", safe=False" * (self.safe is False)
+        reason += ", lagging=True" * self.lagging + ", safe=False" * (self.safe is False) + ", local=True" * self.local
         return f"Result(status={self.status!r}, rounds={self.rounds}, {objective}solution={shown}{reason})"
 
 

@@ -26,6 +26,7 @@ def test_json_has_the_documented_shape():
         "absent": [],
         "lagging": False,
         "safe": None,
+        "local": False,
         "rounds": 10,
         "seconds": 0.8,
         "objective": 10.5,

@@ -23,6 +23,7 @@ from proxmesh.method.settings import Settings
 from proxmesh.method.termination.lag import Backlog
 from proxmesh.method.termination.verdict import Forecast
 from proxmesh.method.tuning.between_solves import Letter, Retuner
+from proxmesh.method.tuning.concavity import Concavity
 from proxmesh.method.tuning.metric import mean_curvature
 from proxmesh.method.tuning.penalties import CommonPenalty, LinkPenalties, Penalties
 from proxmesh.method.tuning.tuner import Tuner
@@ -104,6 +105,8 @@ class Epoch(NamedTuple):
     tuner: Tuner
     retuner: Retuner | None
     """None if the penalties do not adapt."""
+    concavity: Concavity | None
+    """None then too, or if all operators are monotone."""
     first: Array
     """The round's state at the start."""
     start: Checkpoint
@@ -189,7 +192,7 @@ class Opening:
             common = common._replace(alpha=None, metric=None)
 
         if last and start.built and common.warm and space == last.space:
-            agents, penalties, retuner = last.agents, last.penalties, last.retuner
+            agents, penalties, retuner, concavity = last.agents, last.penalties, last.retuner, last.concavity
             if operators is not agents.operators:
                 agents.replace(operators)
             sums.route(agents.holdings)
@@ -202,17 +205,22 @@ class Opening:
             saved = shifted(saved, agents.holdings, space) if fits else Checkpoint()
             z = np.zeros(agents.holdings.shape)
             if common.warm:
-                z = yield from recovery.restored_z(agents.holdings, sums, saved)
+                z = yield from recovery.completed_z(agents.holdings, sums, saved.z if saved.warm else None)
                 saved = (yield from rerouted(agents.holdings, sums, saved)) if start.rerouting else saved
+            elif not space.monotone:
+                z = yield from recovery.completed_z(agents.holdings, sums, agents.initial_guesses())
             penalties = yield from _first_penalties(sums, settings, space, agents, z, common)
             retuner = Retuner(layout, space, penalties) if settings.alpha == "auto" else None
-        if common.warm:
+            concavity = Concavity(space, penalties) if retuner and not space.monotone else None
+        if concavity:
+            concavity.begin(sums)
+        if common.warm or not space.monotone:
             penalties.round.own[:] = z
             yield from recovery.restore_links(penalties, saved, layout.agents.start)
         expected = start.forecast.round if start.changed else min(common.completed + 1, settings.max_rounds)
         return Epoch(
             *(self._given, self._own.introduction, total, space, agents, penalties),
-            *(Tuner(settings, penalties, sums, common), retuner, penalties.round.begin()),
+            *(Tuner(settings, penalties, sums, common, space.monotone), retuner, concavity, penalties.round.begin()),
             *(common, start.forecast, expected * (common.warm and not start.rounds)),
             *(start.rounds, start.answered),
         )
@@ -227,7 +235,7 @@ def _first_penalties(
     curvature = np.ones(1) if basis is None else basis
     penalties: Penalties
     if layout.sharing and settings.alpha == "auto":
-        penalties = LinkPenalties(layout, settings, agents, curvature)
+        penalties = LinkPenalties(layout, settings, space, agents, curvature)
     else:
         penalties = CommonPenalty(layout, settings, space, agents, curvature, common)
     penalties.basis = basis

@@ -70,6 +70,10 @@ class Reordered(Operator):
         found = self._operator.curvature(z[self._inward])
         return None if found is None else _permuted(found, self._outward)
 
+    def initial_guess(self) -> Array | None:
+        found = self._operator.initial_guess()
+        return None if found is None else np.asarray(found)[self._outward]
+
     def least_curvature(self) -> Array | None:
         found = self._operator.least_curvature()
         return None if found is None else found[self._outward]

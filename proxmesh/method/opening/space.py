@@ -39,6 +39,8 @@ class Space:
     """The shapes of the arrays that make up z, where they are known."""
     time_axes: Sequence[int | None] = ()
     """For each of `shapes`, the axis along which a warm start is shifted."""
+    monotone: bool = True
+    """Whether all the network's operators are."""
 
     @property
     def shapes(self) -> Sequence[tuple[int, ...]]:
@@ -109,6 +111,7 @@ class Introduction(NamedTuple):
     reference: list[Any] | None = None
     """Where agents are matched by position, the lowest that knows its size speaks for all: its number, its size, its
     inequalities and equalities, and its names."""
+    monotone: bool = True
 
     def merge(self, other: "Introduction") -> "Introduction":
         references = [part.reference for part in (self, other) if part.reference]
@@ -118,6 +121,7 @@ class Introduction(NamedTuple):
             merge_summaries(self.common, other.common),
             min(self.objective_sign, other.objective_sign),
             min(references, key=lambda reference: reference[0], default=None),
+            self.monotone and other.monotone,
         )
 
     def alike(self, other: "Introduction") -> bool:
@@ -133,12 +137,15 @@ def introduce(numbers: range, operators: Sequence[Operator]) -> Introduction:
             names = None if operator.names is None else [str(name) for name in operator.names]
             reference = [agent, int(operator.size), int(operator.inequalities), int(operator.equalities), names]
             break
+    monotone = all(operator.monotone for operator in operators)
+    richest = Shape.FULL if monotone else Shape.DIAGONAL  # Concavity is met coordinate by coordinate.
     return Introduction(
         sorted({label for operator in operators for label in operator.labels}),
-        int(min(operator.shape for operator in operators)),
+        int(min(richest, *(operator.shape for operator in operators))),
         summarise(numbers, operators),
         int(min(operator.objective_sign for operator in operators)),
         reference,
+        monotone,
     )
 
 
@@ -152,7 +159,8 @@ def agree(
         space, aligned = _by_name(layout, operators, total, settings.metric)
     with blaming(layout.agents[0]):
         parts = layout.declarations or [Declaration("", shape) for shape in space.shapes]
-        return replace(space, time_axes=[time_axis(part, settings.shift_axis) for part in parts]), aligned
+        axes = [time_axis(part, settings.shift_axis) for part in parts]
+    return replace(space, time_axes=axes, monotone=total.monotone), aligned
 
 
 def by_position(

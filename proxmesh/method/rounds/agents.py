@@ -171,6 +171,15 @@ class Agents:
                     found[place] = own
         return self.holdings.total(found)
 
+    def initial_guesses(self) -> Array:
+        """NaN for the copies that have none."""
+        found = np.full(self.holdings.shape, np.nan)
+        for agent, operator, place in zip(self.numbers, self.operators, self.holdings.places, strict=True):
+            with blaming(agent):
+                if (own := operator.initial_guess()) is not None:
+                    found[place] = own
+        return found
+
     def constraint_gains(self) -> Array:
         """For each coordinate, the largest of what the block's operators state."""
         found = np.zeros(self.holdings.shape)

@@ -14,10 +14,11 @@ from proxmesh.method.opening.epoch import Epoch
 from proxmesh.method.rounds.agents import Steps, added
 from proxmesh.method.rounds.sums import Exchanges, NetworkSum, Sums
 from proxmesh.method.settings import Settings
-from proxmesh.method.termination import criteria
+from proxmesh.method.termination import criteria, local_minimum
 from proxmesh.method.termination.confirmation import EarlyProbe
 from proxmesh.method.termination.criteria import Statistics
 from proxmesh.method.termination.fading import Trail
+from proxmesh.method.termination.local_minimum import LocalProgress
 from proxmesh.method.termination.probes import Probes
 from proxmesh.method.termination.progress import Progress, Suspicion
 from proxmesh.method.termination.totals import Tally
@@ -46,6 +47,8 @@ class Check(NamedTuple):
     """Of CHECK_COLUMNS."""
     allowance: float
     """The error that the cost may have."""
+    shake: float
+    """See `local_minimum`."""
 
 
 class FinalSums(NamedTuple):
@@ -68,13 +71,14 @@ class Audit(NamedTuple):
 
 class Checks:
     def __init__(self, settings: Settings, epoch: Epoch, sums: Sums, log: LogBuffer) -> None:
-        agents, tolerance = epoch.agents, settings.tolerance
-        self._shares_curvature = bool(tolerance) and settings.metric != "none"
+        agents, tolerance, monotone = epoch.agents, settings.tolerance, epoch.space.monotone
+        self._shares_curvature = bool(tolerance) and settings.metric != "none" and monotone
+        self._monotone = monotone
         self._tolerance, self._agents, self._sums, self._log = tolerance, agents, sums, log
         self._expected, self._curved, self._delay = epoch.expected, not agents.piecewise_affine(), sums.layout.delay
         self._tally = Tally(epoch.space, agents, named=sums.layout.declarations is not None)
         self.trail = Trail(~agents.holdings.copies(self._tally.multiplier))
-        self._progress = Progress(tolerance, epoch.start.carried_over)
+        self._progress = Progress(tolerance, epoch.start.carried_over) if monotone else LocalProgress(tolerance)
         self._least_interval = LONG_INTERVAL if agents.holdings.width > LONG_VECTOR else INTERVAL
         if not tolerance:
             self._least_interval = IDLE_INTERVAL
@@ -180,7 +184,8 @@ class Checks:
             errors = criteria.errors(sums, self._tolerance)
             suspicion = self._progress.follow(number, sums, compare) if self._tolerance else Suspicion.NONE
             row, allowance = self._record(number, sums, alpha), criteria.allowed_gap(sums, self._tolerance)
-            return Check(errors.meet(self._tolerance), int(suspicion), row, allowance)
+            shake = 0.0 if self._monotone else local_minimum.shake_size(sums, self._tolerance)
+            return Check(errors.meet(self._tolerance), int(suspicion), row, allowance, shake)
 
         check = NetworkSum(self._sums, Check, judge, Statistics.merge)
         self._measure(steps, check, shared=0)

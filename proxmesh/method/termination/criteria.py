@@ -139,11 +139,9 @@ def errors(sums: Statistics, tolerance: float) -> Errors:
     """By arithmetic that rounds alike on every machine, since in an audit each block decides for itself."""
     primal, dual = sqrt(max(sums.primal_residual, 0.0)), sqrt(max(sums.dual_residual, 0.0))
     whole, most_primal = whole_norm(sums), MOST_PRIMAL * sqrt(sums.dual_size)
-    size, gap = min(whole, most_primal), sums.primal_gap + min(sums.dual_gap, dual * most_primal)
-    if forceless(sums):  # No scale is left but the size, so `confirmation` has to judge every residual.
-        size, gap = whole, 0.0
+    gap = 0.0 if forceless(sums) else sums.primal_gap + min(sums.dual_gap, dual * most_primal)
     # Both sides may be zero but for rounding, where the costs lie in private variables.
-    size += ROUNDING * max(whole, sqrt(sums.costs) if sums.costs > 0 else 0.0) / (tolerance or inf)
+    size = scale(sums) + ROUNDING * max(whole, sqrt(sums.costs) if sums.costs > 0 else 0.0) / (tolerance or inf)
     return Errors(
         # |residual| <= tolerance * |both sides, without an offset| + rounding
         ratio(primal, size),
@@ -153,6 +151,12 @@ def errors(sums: Statistics, tolerance: float) -> Errors:
         # violation <= max(tolerance * MOST_SIZE, SMALL_VIOLATION)
         tolerance * sums.coarse_violation / allowed_violation(tolerance),
     )
+
+
+def scale(sums: Statistics) -> float:
+    """Both sides in the norm of the penalty, without what may be an offset. With no forces, no scale is left but the
+    whole size, so `confirmation` has to judge every residual."""
+    return whole_norm(sums) if forceless(sums) else min(whole_norm(sums), MOST_PRIMAL * sqrt(sums.dual_size))
 
 
 def spread_and_imbalance(sums: Statistics) -> tuple[float, float]:

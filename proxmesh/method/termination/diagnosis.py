@@ -33,6 +33,10 @@ class Finding(NamedTuple):
 INFEASIBLE = Finding(
     "no point meets all the agents' constraints together", "The conflict involves", "loosen a limit or a bound on them"
 )
+LOCALLY_INFEASIBLE = INFEASIBLE._replace(
+    headline="no point near these iterates meets all the agents' constraints together, though one may lie elsewhere",
+    advice="loosen a limit or a bound on them, or give another first guess",
+)
 UNBOUNDED = Finding(
     "the cost falls without limit along a direction that every agent allows",
     "That direction involves",
@@ -58,12 +62,15 @@ def _weightiest(causes: Sequence[Sequence]) -> list[list]:
     return sorted(map(list, causes))[: MOST_NAMED + 1]
 
 
-def of_shortfall(status: Status, errors: criteria.Errors, settings: Settings) -> str:
+def of_shortfall(status: Status, errors: criteria.Errors, settings: Settings, monotone: bool) -> str:
     """For `max_rounds` and `inaccurate`."""
     if not settings.tolerance:
         return f"ran every round, as tolerance = 0 asks; the largest relative error is {max(errors):.1e}"
     short = criteria.shortfall(errors, settings.tolerance)
     fixed = settings.alpha != "auto" or not settings.accelerate
+    if status is Status.INACCURATE and not monotone:
+        remedy = 'alpha = "auto" with accelerate = true' if fixed else "another first guess, or bounds on the variables"
+        return f"the rounds oscillate or run off, as they can where a problem is not convex: {short}. Try {remedy}"
     if status is Status.INACCURATE:
         remedy = 'alpha = "auto" with accelerate = true' if fixed else "subtracting large offsets from the data"
         return f"the rounds get no nearer: {short}. Look for a wild number, or try {remedy}, or a looser tolerance"
@@ -78,6 +85,13 @@ def of_proof(probes: Probes, labels: Sequence[str], status: Status, proof: Proof
     if status is Status.INFEASIBLE:
         return _explain(probes, labels, status, INFEASIBLE, parts, _binding(probes, proof.steps, proof.totals))
     return _explain(probes, labels, status, UNBOUNDED, parts, [])
+
+
+def of_local_conflict(probes: Probes, labels: Sequence[str]) -> Exchanges[str]:
+    """The iterates' own prices have run far out."""
+    totals = probes.totals
+    parts, binding = totals.dual.size * totals.primal.residual, _binding(probes, probes.steps, totals)
+    return _explain(probes, labels, Status.LOCALLY_INFEASIBLE, LOCALLY_INFEASIBLE, parts, binding)
 
 
 def of_fading(probes: Probes, labels: Sequence[str], way: Array) -> Exchanges[str]:

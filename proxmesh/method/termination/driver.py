@@ -4,24 +4,26 @@
 the agents then hold are tested. So a status always describes the answer that is returned.
 """
 
-from math import isfinite
+from math import inf, isfinite
 
 from proxmesh.method.log_buffer import LogBuffer
 from proxmesh.method.opening.epoch import Epoch
 from proxmesh.method.rounds.agents import Steps
 from proxmesh.method.rounds.sums import Exchanges, Sums
 from proxmesh.method.settings import Settings
-from proxmesh.method.status import NO_SOLUTION, Status
-from proxmesh.method.termination import conditioning, confirmation, criteria, diagnosis, fading
+from proxmesh.method.status import HOPELESS, Status
+from proxmesh.method.termination import conditioning, confirmation, criteria, diagnosis, fading, local_minimum
 from proxmesh.method.termination.checks import Audit, Checks
 from proxmesh.method.termination.criteria import Statistics
 from proxmesh.method.termination.no_solution import Search
 from proxmesh.method.termination.progress import RUNNING_OFF, Suspicion
 from proxmesh.method.termination.restarts import COLD, Restart, Restarts
 from proxmesh.method.termination.verdict import Forecast, Verdict
+from proxmesh.operators.penalty import Array
 
 Finding = Verdict | Restart | None
 """With None the rounds go on."""
+_DOUBTFUL = Status.UNBOUNDED, Status.LOCALLY_INFEASIBLE, Status.INACCURATE
 
 
 class Termination:
@@ -33,6 +35,15 @@ class Termination:
         """How often iterates that met the criteria were not confirmed, and in which round last."""
         self.due = 0
         """The next round after which to call `watch`."""
+        self._monotone, self._agents = epoch.space.monotone, sums.layout.total
+        self._trusted_from = 0 if self._monotone else inf
+        """The first round whose iterates may be called converged. See `local_minimum`."""
+        self.shaking = 0.0
+        """Unless this is zero, the next round's points are to go through `shake`."""
+
+    def shake(self, points: Array) -> Array:
+        size, self.shaking = self.shaking, 0.0
+        return local_minimum.shaken(points, size, self._epoch.agents, self._epoch.penalties.step, self._agents)
 
     def resting(self, number: int) -> bool:
         """Whether the penalties are to be left alone in this round."""
@@ -45,19 +56,22 @@ class Termination:
         self.due = min(self._checks.due, expected if expected > number else last, last)
         if self._epoch.rounds:
             return None
+        if back and back.shake and self._trusted_from == inf:
+            self.shaking, self._trusted_from = back.shake, number + 1
         suspicion = Suspicion(back.suspicion if back else 0)
         if number < self._search.next_round:
             suspicion &= ~RUNNING_OFF
         if not self._restarts.may_help:
             suspicion &= ~Suspicion.SLOW
-        passed = back and back.passed and number >= self._last_refusal + min(self._refusals**2, number // 5)
+        passed = back and back.passed and back.row[0] >= self._trusted_from
+        passed = passed and number >= self._last_refusal + min(self._refusals**2, number // 5)
         return suspicion if suspicion or passed or number >= last or number == expected else None
 
     def audit(self, number: int, steps: Steps, suspicion: Suspicion) -> Exchanges[Finding]:
         """Test the present iterates. Every block gets the same finding."""
         now = yield from self._checks.audit(number, steps, hopeful=not suspicion)
         finding = COLD if Suspicion.BAD_START in suspicion else (yield from self._judge(number, now, suspicion))
-        doubtful = isinstance(finding, Verdict) and finding.status in (Status.UNBOUNDED, Status.INACCURATE)
+        doubtful = isinstance(finding, Verdict) and finding.status in _DOUBTFUL
         if doubtful and self._epoch.start.carried_over:
             finding = COLD  # The warm start may be to blame.
         if number >= self._settings.max_rounds and not isinstance(finding, Verdict):
@@ -70,13 +84,18 @@ class Termination:
 
     def _judge(self, number: int, now: Audit, suspicion: Suspicion) -> Exchanges[Finding]:
         sums, totals = now.probes.statistics, now.probes.totals
-        if criteria.errors(sums, self._tolerance).meet(self._tolerance):
-            if restart := self._restarts.before_verdict(sums, totals, self._epoch.start.carried_over):
+        if criteria.errors(sums, self._tolerance).meet(self._tolerance) and number >= self._trusted_from:
+            if self._monotone and (
+                restart := self._restarts.before_verdict(sums, totals, self._epoch.start.carried_over)
+            ):
                 return restart
             if verdict := (yield from self._confirm(number, now)):
                 return verdict
             self._refusals, self._last_refusal = self._refusals + 1, number
-        suspected = suspicion & (RUNNING_OFF | Suspicion.STUCK)
+        if Suspicion.INFEASIBLE in suspicion and not self._monotone:
+            message = yield from diagnosis.of_local_conflict(now.probes, self._epoch.space.labels)
+            return self._measured(Verdict(Status.LOCALLY_INFEASIBLE, message), now)
+        suspected = self._monotone and suspicion & (RUNNING_OFF | Suspicion.STUCK)
         if suspected and (verdict := (yield from self._search.disprove(number, now.probes, suspicion))):
             return self._measured(verdict, now)
         if Suspicion.SLOW in suspicion and (restart := self._restarts.when_slow(sums, totals)):
@@ -92,6 +111,8 @@ class Termination:
         if not found:
             return None
         if fading.on_its_way(probes.statistics):
+            if not self._monotone:
+                return None
             ends, unbounded = yield from self._search.ahead(probes, converging=True)
             if not ends:
                 return unbounded and self._measured(unbounded, now)
@@ -105,9 +126,8 @@ class Termination:
             return None
         probes.steps.adopt(found.steps)
         forecast = Forecast(self._checks.first_passed(self._last_refusal, number), found.allowance)
-        return self._measured(
-            Verdict(Status.CONVERGED, f"met the tolerance of {tolerance:g}", forecast=forecast), now, written
-        )
+        message = f"met the tolerance of {tolerance:g}" + ("" if self._monotone else " at a local minimum")
+        return self._measured(Verdict(Status.CONVERGED, message, forecast=forecast), now, written)
 
     def _as_written(self, now: Audit) -> Statistics:
         """With the user's own cost and constraints at the values returned, where this block can evaluate them."""
@@ -117,13 +137,15 @@ class Termination:
 
     def _unfinished(self, status: Status, now: Audit) -> Verdict:
         errors = criteria.errors(now.probes.statistics, self._tolerance)
-        return self._measured(Verdict(status, diagnosis.of_shortfall(status, errors, self._settings)), now)
+        return self._measured(
+            Verdict(status, diagnosis.of_shortfall(status, errors, self._settings, self._monotone)), now
+        )
 
     def _measured(self, verdict: Verdict, now: Audit, written: Statistics | None = None) -> Verdict:
         sums = written or self._as_written(now)
         return verdict._replace(
             solution=now.probes.totals.mean,
-            objective=sums.objective if isfinite(sums.objective) and verdict.status not in NO_SOLUTION else None,
+            objective=sums.objective if isfinite(sums.objective) and verdict.status not in HOPELESS else None,
             violation=sums.violation,
             sums=now.final_sums,
             costs=now.costs.tolist(),

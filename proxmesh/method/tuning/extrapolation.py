@@ -22,6 +22,13 @@ def weights(products: Array) -> Array:
     return pulled + towards * (1 - pulled.sum()) / towards.sum()
 
 
+def undoes_growth(coefficients: Array) -> bool:
+    """Whether the combination cancels a part of the iterates that grows from one to the next. It would then lead to a
+    saddle or a maximum, which the rounds are leaving. A part that grows by the factor t is multiplied by the polynomial
+    in t with these coefficients."""
+    return bool((np.roots(coefficients[::-1]).real > 1).any())
+
+
 def combine(samples: list[Array], coefficients: Array, strips: list[slice]) -> Array:
     """The affine combination, term by term: a matrix product could round an edge's dual differently at its two ends."""
     result = np.empty_like(samples[-1])

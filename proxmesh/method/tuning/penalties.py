@@ -10,7 +10,7 @@ from proxmesh.method import constants
 from proxmesh.method.layout import Layout
 from proxmesh.method.opening.space import Space
 from proxmesh.method.rounds.agents import Agents
-from proxmesh.method.rounds.holdings import Holdings
+from proxmesh.method.rounds.holdings import Holdings, Indices
 from proxmesh.method.rounds.round import Coefficients, Round
 from proxmesh.method.settings import Settings
 from proxmesh.method.tuning import balance
@@ -38,6 +38,11 @@ class Penalties(ABC):
     """The windows at the start in which the penalties adapt with no sum over the network."""
     basis: Array | None = None
     """The holders' mean curvature when the penalties were first set, if it was asked for."""
+    floor: Array | None = None
+    """For operators that are not monotone: each coordinate's least penalty, or for a multiplier one over its most."""
+    multiples: Array | float = 1.0
+    """Each copy's d_i S, if the penalties that adapt are all one."""
+    _space: Space
 
     def moments(self, later: Array, earlier: Array, rounds: int) -> Sequence[Array | None]:
         """What the root needs to know of a window's travel in z and in the duals."""
@@ -69,6 +74,14 @@ class Penalties(ABC):
         heads, tails = moves * (np.abs(moves) > blur)  # A far too soft step's rounding would pass for travel.
         duals, alpha = travel[holdings.known :, 0], self.common.alpha
         return links * (heads * heads + tails * tails) / alpha, duals * duals / links / alpha
+
+    def _above_floor(self, weights: Array, present: Array, coordinates: Indices) -> Array:
+        """Until a floor is known, the `present` weights are that."""
+        if self._space.monotone:
+            return weights
+        variable = coordinates < self._space.variables
+        floor = np.where(variable, present, 1 / present) if self.floor is None else self.floor[coordinates]
+        return np.where(variable, np.maximum(weights, floor), np.minimum(weights, 1 / floor))
 
     @abstractmethod
     def remembered(self, checkpoint: Checkpoint, factors: Array | None = None) -> Checkpoint:
@@ -108,6 +121,13 @@ class CommonPenalty(Penalties):
 
     def propose(self, z: Array, duals: Array, damping: float, settled: bool) -> Change | None:
         new = balance.rebalanced(z, duals, self.common, self._urgency, self._space, damping, settled)
+        if not self._space.monotone:
+            present, wanted = (each.diagonal(self._space.size) for each in (self.common, new or self.common))
+            weights = balance.bounded(self._above_floor(wanted, present, np.arange(len(wanted))))
+            if self._space.shape is Shape.SCALAR:
+                weights[:] = weights.max() if self._space.variables else weights.min()
+            worth = np.maximum(weights / present, present / weights).max() > constants.SMALLEST_CHANGE**damping
+            new = normalised(weights) if worth else None
         return Change(new.alpha, new.metric, balance.transfer(self.common, new, self._space.size)) if new else None
 
     def adapt(self, change: Change | None, damping: float, states: Sequence[Array]) -> None:
@@ -143,8 +163,9 @@ class LinkPenalties(Penalties):
     alike on every machine: no powers but square roots, and sums in a fixed order. So they need not talk about it.
     """
 
-    def __init__(self, layout: Layout, settings: Settings, agents: Agents, curvature: Array) -> None:
-        self._agents, holdings = agents, agents.holdings
+    def __init__(self, layout: Layout, settings: Settings, space: Space, agents: Agents, curvature: Array) -> None:
+        self._space, self._agents, holdings = space, agents, agents.holdings
+        self.multiples = 2.0 * np.bincount(holdings.ends.ravel(), minlength=holdings.known)[: holdings.own].clip(1)
         self._urgency = balance.Urgency()
         self._lone = holdings.copies(constants.LONE_SHARE * curvature)
         self.common = Penalty(1.0)
@@ -182,6 +203,8 @@ class LinkPenalties(Penalties):
         factor = np.clip(np.sqrt(np.sqrt(ratio)), 1 / most, most)
         urgent = self._urgency.factors(z, duals, links, damping)
         factor = np.where(urgent == 1, factor, urgent)
+        if not self._space.monotone:
+            factor = self._above_floor(links * factor, links, holdings.carried) / links
         # Each change costs both ends a factorisation, so a link changes as a whole or not at all.
         worth = np.maximum(factor, 1 / factor) > 1 + damping * (constants.SMALLEST_CHANGE - 1)
         if worth.any():

@@ -50,7 +50,8 @@ Trial = tuple[NetworkSum[Residuals, Residuals], Array]
 
 
 class Tuner:
-    def __init__(self, settings: Settings, penalties: Penalties, sums: Sums, start: Checkpoint) -> None:
+    def __init__(self, settings: Settings, penalties: Penalties, sums: Sums, start: Checkpoint, monotone: bool) -> None:
+        self._monotone = monotone
         self._penalties, self._round, self._sums = penalties, penalties.round, sums
         self._accelerate, self._delay, self.windows = settings.accelerate, sums.layout.delay, start.windows
         self._warm = start.carried_over and start.windows > 0
@@ -129,7 +130,7 @@ class Tuner:
             if self.windows < constants.SETTLING or not self._largest_step:
                 self._largest_step = max(self._largest_step, step)
             reach = np.abs(found[:-1]).sum() * len(found) * step
-            if 0 < reach < np.inf:
+            if 0 < reach < np.inf and (self._monotone or not extrapolation.undoes_growth(found)):
                 weights = found * min(1.0, constants.REACH * self._damping * self._largest_step / reach)
         if total.z_moments is not None and total.dual_moments is not None and not self._resting:
             change = self._penalties.propose(total.z_moments, total.dual_moments, self._damping, settled)

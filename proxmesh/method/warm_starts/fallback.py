@@ -40,7 +40,7 @@ def step_alone(memory: Memory, layout: Layout, given: Sequence[Operator], settin
 
 
 def cold_outcome(bare: Outcome, given: Sequence[Operator], allowances: Allowances | None) -> Outcome:
-    """`bare` with a step from zero, which needs no plan. It stays as it is if the size of z is not known here."""
+    """`bare` with a step from the first guess, which needs no plan; or as it is, if the size of z is not known."""
     operators, steps, unsafe = [], [], []
     size = next((one.size for one in given if one.size is not None), None)
     if size is None:
@@ -48,10 +48,11 @@ def cold_outcome(bare: Outcome, given: Sequence[Operator], allowances: Allowance
     for index, (agent, one) in enumerate(zip(bare.agents, given, strict=True)):
         with blaming(agent):
             operators.append(operator := one.aligned(None, one.labels))
-            zero = np.zeros(size if operator.size is None else operator.size)
-            step = operator.prox(zero, Penalty(1.0), EXACT, zero)
+            zero, guess = np.zeros(size if operator.size is None else operator.size), operator.initial_guess()
+            start = zero if guess is None else np.asarray(guess, dtype=float)
+            step = operator.prox(start, Penalty(1.0), EXACT, start)
             if allowances:
-                step = restrained(operator, step, -step.z, zero + 1, allowance := allowances.of(index, operator))
+                step = restrained(operator, step, start - step.z, zero + 1, allowance := allowances.of(index, operator))
                 unsafe += [] if keeps_to(operator, step, allowance) else [agent]
             steps.append(step)
     bare = replace(bare, unsafe=unsafe if allowances else None)

@@ -10,9 +10,9 @@ from proxmesh.method.warm_starts.checkpoint import Checkpoint
 from proxmesh.operators.penalty import Array
 
 
-def restored_z(holdings: Holdings, sums: Sums, saved: Checkpoint) -> Exchanges[Array]:
-    """The block's own z. Where it has none, the mean of those who hold the same coordinates and still have theirs."""
-    own = saved.z if saved.z is not None and saved.warm else np.full(holdings.shape, np.nan)
+def completed_z(holdings: Holdings, sums: Sums, own: Array | None) -> Exchanges[Array]:
+    """The block's `own` z. Where that is None or NaN, the mean of those who hold the same coordinates and have one."""
+    own = np.full(holdings.shape, np.nan) if own is None else own
     kept = ~np.isnan(own)
     summed = sums.by_coordinate(
         np.array([holdings.total(np.where(kept, own, 0)), holdings.total(1.0 * kept)]), shared=2

@@ -40,6 +40,9 @@ class Wrapper(Operator):
     def curvature(self, z: Array) -> Array | None:
         return self.operator.curvature(z)
 
+    def initial_guess(self) -> Array | None:
+        return self.operator.initial_guess()
+
     def least_curvature(self) -> Array | None:
         return self.operator.least_curvature() if type(self).prox is Wrapper.prox else None
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from proxmesh.errors import InputError
 from proxmesh.operators.arrays import Indices
-from proxmesh.operators.base import Decisions, Declaration, Operator, Prox, Report
+from proxmesh.operators.base import NO_ANSWER, Decisions, Declaration, Operator, Prox, Report
 from proxmesh.operators.forms.cvx.assembly import Assembly
 from proxmesh.operators.forms.cvx.leaves import Handle, Parameters, Target, Values, is_automatic
 from proxmesh.operators.forms.cvx.standard import Kind, Outputs, StandardForm
@@ -18,7 +18,6 @@ from proxmesh.operators.forms.wrapper import Wrapper
 from proxmesh.operators.penalty import Array, Shape
 
 MOST_BINDING = 5
-NO_ANSWER = ("infeasible", "unbounded", "failed")
 
 
 class LocalModel(NamedTuple):

@@ -1,0 +1,56 @@
+"""How a solve ends if some operator is not monotone. No certificate holds then, and a stationary point may be a saddle.
+
+The rounds move away from a saddle or a maximum, unless they are exactly on the way to it, as from a symmetric guess.
+So no solve converges before it has been *shaken*: when the residuals first fall to the square root of the tolerance,
+one round's steps start from points that are off by about as much, in a random direction.
+"""
+
+from math import inf, sqrt
+
+import numpy as np
+
+from proxmesh.method.rounds.agents import Agents
+from proxmesh.method.termination import criteria
+from proxmesh.method.termination.criteria import Statistics
+from proxmesh.method.termination.progress import Suspicion
+from proxmesh.operators.penalty import Array, Penalty
+
+PRICED_OUT = 1e6
+"""The constraints conflict nearby if their violation has not halved while what it costs at its prices has grown by
+this factor, and exceeds the agents' own costs by as much."""
+PATIENCE = 1000
+"""A solve is stuck if its residuals have not halved in this many rounds, nor in the later two thirds of them all."""
+
+
+def shake_size(sums: Statistics, tolerance: float) -> float:
+    """In the norm of the penalty, or zero while it is too early. At the origin, with no forces, any size will do."""
+    errors = criteria.errors(sums, tolerance)
+    near = max(errors.primal, errors.dual) <= sqrt(tolerance)
+    return near * sqrt(tolerance) * (criteria.scale(sums) or 1.0)
+
+
+def shaken(points: Array, size: float, agents: Agents, penalty: Penalty, total: int) -> Array:
+    """Each of the `total` agents draws its own numbers, so it does not matter how they are grouped into blocks."""
+    moved, weights = points.copy(), np.broadcast_to(penalty.diagonal(points.shape[1]), points.shape)
+    for agent, place in zip(agents.numbers, agents.holdings.places, strict=True):
+        noise = np.random.default_rng(agent).standard_normal(len(moved[place]))
+        moved[place] += size * noise / np.sqrt(weights[place] * len(noise) * total)
+    return moved
+
+
+class LocalProgress:
+    """In place of `Progress`. Its suspicions are taken at their word."""
+
+    def __init__(self, tolerance: float) -> None:
+        self._tolerance, self._least_error, self._improved = tolerance, inf, 0
+        self._violation, self._gap = inf, inf
+
+    def follow(self, number: int, sums: Statistics, compare: bool) -> Suspicion:
+        gap, errors = sums.gaps[0], criteria.errors(sums, self._tolerance)
+        if not self._violation / 2 < sums.violation < 2 * self._violation:
+            self._violation, self._gap = sums.violation, gap
+        if gap > PRICED_OUT * self._gap > 0 and not gap <= PRICED_OUT * sums.costs:
+            return Suspicion.INFEASIBLE
+        if (error := max(errors.primal, errors.dual)) < self._least_error / 2:
+            self._least_error, self._improved = error, number
+        return Suspicion.STUCK if number - self._improved >= max(PATIENCE, 2 * self._improved) else Suspicion.NONE
