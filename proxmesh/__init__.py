@@ -28,6 +28,7 @@ _MODULES = {
     "operators.forms.resolvent": ["Resolvent"],
     "operators.forms.named": ["Named"],
     "operators.forms.cvx.conversion": ["from_cvxpy"],
+    "operators.forms.opti.conversion": ["from_casadi"],
     "splitting.central": ["split"],
 }
 _HOMES = {name: module for module, names in _MODULES.items() for name in names}

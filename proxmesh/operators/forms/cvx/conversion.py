@@ -1,6 +1,5 @@
 """`from_cvxpy`: one agent's own CVXPY problem."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -9,11 +8,11 @@ import numpy as np
 
 from proxmesh.errors import InputError
 from proxmesh.operators.arrays import SMALL
-from proxmesh.operators.base import Declaration, Operator
+from proxmesh.operators.base import Operator
 from proxmesh.operators.forms.cvx.leaves import Target, by_target
 from proxmesh.operators.forms.cvx.operator import CvxpyOperator, LocalModel
 from proxmesh.operators.forms.cvx.standard import UNIT, Kind
-from proxmesh.operators.forms.named import checked_names
+from proxmesh.operators.forms.links import Links
 from proxmesh.operators.solvers.qp.libraries import library
 
 
@@ -31,17 +30,9 @@ def from_cvxpy(problem: Any, shared: Any = None, coupling: Any = None) -> Operat
 
     if not isinstance(problem, cp.Problem):
         raise InputError(f"from_cvxpy needs a cvxpy.Problem, not {type(problem).__name__}")
-    keys = checked_names([key for one in (shared, coupling) if isinstance(one, Mapping) for key in one], "from_cvxpy")
-    named = isinstance(shared, Mapping) or isinstance(coupling, Mapping)
-    shared, coupling = _listed(shared), _listed(coupling)
+    links = Links(shared, coupling, "from_cvxpy")
+    shared, coupling = links.shared, links.coupling
     with speaking_as("from_cvxpy"):
-        if keys and len(keys) != len(shared) + len(coupling):
-            raise InputError(
-                "one of shared and coupling is a dictionary and the other is not; agents are matched either by name or "
-                "by position, so make both dictionaries"
-            )
-        if not shared and not coupling and not named:
-            raise InputError("nothing links this agent to the others; give shared, coupling or both")
         for given in shared:
             if not isinstance(given, cp.Expression) or not given.is_affine() or not given.variables():
                 raise InputError(f"shared must hold variables or affine expressions, not {given!s:.60}")
@@ -57,23 +48,9 @@ def from_cvxpy(problem: Any, shared: Any = None, coupling: Any = None) -> Operat
         model, fixed = compile_again()
         operator = CvxpyOperator(model, partial(_model, compile_again) if fixed else None)
         operator.aligned(None, ())
-    if keys or not (shared or coupling):
-        found = [Declaration(key, given.shape, shared=True) for key, given in zip(keys, shared, strict=False)]
-        for key, given in zip(keys[len(shared) :], coupling, strict=True):
-            found.append(Declaration(key, given.shape, "equality" if is_equality(given) else "inequality"))
-        operator.declare(sorted(found, key=lambda one: ("variable", "inequality", "equality").index(one.kind)))
-    else:
-        parts = map(Declaration, _names(shared, "x"), (given.shape for given in shared))
-        multipliers = Declaration("multiplier", (operator.inequalities + operator.equalities,))
-        operator.names = [label for one in (*parts, multipliers) for label in one.labels]
-        operator.array_shapes = [given.shape for given in (*shared, *sorted(coupling, key=is_equality))]
+    shapes = [given.shape for given in (*shared, *coupling)]
+    links.label(operator, list(links.parts(shapes, list(map(is_equality, coupling)), _names(shared, "x")).values()))
     return operator
-
-
-def _listed(given: Any) -> list[Any]:
-    if isinstance(given, Mapping):
-        return list(given.values())
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
 
 
 def _names(expressions: list[Any], stem: str) -> list[str]:
