@@ -44,7 +44,8 @@ def find_header(path: Path, sample: list[Row]) -> Row:
     best, above = None, 0
     for row in plain:
         found = _numeric(row.cells)
-        is_title = best is None or _filled(best.cells) == 1 < usual
+        # pandas writes a lone series under the header ",price".
+        is_title = best is None or (_filled(best.cells) == 1 < usual and not (len(best.cells) == usual == 2 and found))
         if len(found & numeric) > len(numeric) / 2 and _filled(row.cells) > usual / 2:
             return _above_data(path, row, rows) if best is None or is_title else best
         fuller = _filled(row.cells) - (_filled(best.cells) if best else 0)

@@ -4,6 +4,8 @@ import math
 import re
 
 _PLAIN = str.maketrans("\u2212\u2013\uff0d\uff0b\uff0e\uff0c\u00a0\u202f\u2009\u2019dD", "---+.,   'ee")
+_ROOM = re.compile(r"\s*\d+[dD]\d+\s*")
+"""Fortran writes 1.0D2 or 1D+02. With neither a point nor a sign it is a name."""
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 
 
@@ -21,6 +23,8 @@ _TELLING = {
 
 def readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that gives it one: none for a word, and two that differ for 1,234."""
+    if _ROOM.fullmatch(cell):
+        return {}
     plain = cell.translate(_PLAIN).strip()
     return {
         mark: float(re.sub(r"[ '.,]", lambda sign: "." * (sign[0] == mark), plain))  # noqa: B023

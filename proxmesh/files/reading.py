@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import TypeVar
 
 from proxmesh.errors import InputError
-from proxmesh.files.code_pages import decode, wide_encoding
+from proxmesh.files.code_pages import decode
 
 MAX_BYTES = 2**30
-_HEAD_BYTES = 4096
+_HEAD_BYTES = 64
 _NOT_TEXT = {
     b"PK\x03\x04": "a workbook or a zip archive, but plain text is needed here",
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook; save the sheet as CSV, or as .xlsx with no password",
@@ -71,11 +71,11 @@ def read_text(path: Path, limit: int = MAX_BYTES, encoding: str | None = None) -
     for magic, kind in _NOT_TEXT.items():
         if head.startswith(magic):
             raise InputError(f"{path} is {kind}")
-    wide = wide_encoding(head)
-    if not wide and len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > 8 + len(head) / 20:
-        raise InputError(f"{path} is not a text file; save or export it as plain text")
-    text = decode(path, read_bytes(path, limit), wide, encoding)
-    # A doubled carriage return comes from Python's csv module on Windows; NULs and Ctrl-Z are padding.
+    data = read_bytes(path, limit)
+    if data.endswith((b"\n\x1a", b"\0\0\0\0")):  # Padding, as DOS programs and data loggers leave it.
+        data = data.rstrip(b"\0\x1a")
+    text = decode(path, data, encoding)
+    # A doubled carriage return comes from Python's csv module on Windows.
     for old, new in (("\r\r\n", "\n"), ("\r\n", "\n"), ("\r", "\n"), ("\ufeff", ""), ("\0", ""), ("\x1a", "")):
         text = text.replace(old, new)
     if "```" in text[:100] and text.lstrip().startswith("```"):

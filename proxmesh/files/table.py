@@ -11,17 +11,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.errors import InputError
-from proxmesh.files.code_pages import SAVE_AS_UTF8, UNREADABLE, EncodingError, encoding_advice
+from proxmesh.files.code_pages import NAME_THE_ENCODING, SAVE_AS_UTF8, UNREADABLE
 from proxmesh.files.column import MISSING, Column
 from proxmesh.files.header import clean, find_header, fold, letters
 from proxmesh.files.numerals import is_number, readings
-from proxmesh.files.reading import cached, read_bytes, read_text
+from proxmesh.files.reading import cached, read_text
 from proxmesh.files.rows import SAMPLE, Row, is_comment, split_rows, trimmed
-from proxmesh.files.wording import listing, quoted
-from proxmesh.files.workbook import is_workbook, read_workbook
+from proxmesh.files.summaries import is_summary
+from proxmesh.files.wording import listing, quoted, warn
+from proxmesh.files.workbook import UNCALCULATED, is_workbook, read_workbook, refuse_uncalculated, uncalculated
 
 MAX_COLUMNS = 200_000
-_TOTALS = {"total", "totals", "grand_total", "sum", "summe", "gesamt", "average", "mean"}
+INDEX = "(index)"
+"""The name of the nameless first column in which pandas and R label the rows."""
+_NUMBERED_NAME = re.compile(r"# \d+[A-Za-z]?")
+_UNREADABLE = f"{SAVE_AS_UTF8}, or {NAME_THE_ENCODING}"
 
 RowSelection = slice | NDArray[np.int64] | list[int]
 
@@ -33,7 +37,9 @@ class Table:
         self, path: Path, separator: str, columns: list[tuple[str, Column]], row_numbers: "array[int]"
     ) -> None:
         self.path = path
-        self.names = [name for name, _ in columns]
+        self.names = [name for name, _ in columns if name != INDEX]
+        self.all_names = [name for name, _ in columns]
+        """With INDEX last, if the table has one."""
         self._separator = separator
         self._columns = [column for _, column in columns]
         self._row_numbers = row_numbers
@@ -42,6 +48,8 @@ class Table:
         self._places: dict[str, list[int]] = {}
         for index, name in enumerate(self.names):
             self._places.setdefault(letters(name), []).append(index)
+        if INDEX in self.all_names:
+            self._indices[INDEX] = len(self.names)
 
     def __len__(self) -> int:
         return len(self._row_numbers)
@@ -54,7 +62,7 @@ class Table:
         """The column of that name, in any spelling that `fold` allows or with its words run together."""
         found = self._places.get(letters(name), [])
         if UNREADABLE in name or (not found and not name.isascii() and UNREADABLE in "".join(self.names)):
-            raise EncodingError(f"{self.path}: a column's name {self._unreadable()}")
+            raise InputError(f"{self.path}: a column's name {_UNREADABLE}")
         for spelling in (fold, clean):
             if len(found) > 1:
                 found = [index for index in found if spelling(self.names[index]) == spelling(name)] or found
@@ -77,15 +85,22 @@ class Table:
             raise self._bad_cell(index, rows, int(finite.argmin()))
         return values
 
-    def words(self, name: str, rows: RowSelection = slice(None)) -> list[str]:
-        """The cells as text, or an InputError for the first that is empty."""
+    def words(self, name: str, rows: RowSelection = slice(None), optional: bool = False) -> list[str]:
+        """The cells as text, or an InputError for the first that is unreadable, or empty and not `optional`."""
         index = self._index(name)
         distinct, codes = self._columns[index].categories
         words = [distinct[code] for code in codes[rows].tolist()]
         for position, word in enumerate(words):
-            if not word or UNREADABLE in word:
+            if not (word or optional) or UNREADABLE in word or word.startswith(UNCALCULATED):
                 raise self._bad_cell(index, rows, position)
         return words
+
+    def distinct(self, name: str) -> list[str]:
+        """The column's different cells, unchecked, for a look at a column that may not be used."""
+        return self._columns[self._index(name)].categories[0]
+
+    def fault(self, name: str, row: int, cause: str) -> InputError:
+        return InputError(f"{self.place(row)}, column {quoted(name)}: {cause}")
 
     def cell(self, name: str, row: int) -> str:
         return clean(self._columns[self._index(name)].cell(row))
@@ -119,9 +134,6 @@ class Table:
         if index not in self._values:
             self._values[index] = self._columns[index].numbers(self._mark(self._columns[index]))
         return self._values[index]
-
-    def _unreadable(self) -> str:
-        return f"{SAVE_AS_UTF8}, or {encoding_advice(read_bytes(self.path))}"
 
     def _index(self, name: str) -> int:
         if name not in self._indices:  # Every agent that shares the table asks for every column.
@@ -160,13 +172,15 @@ class Table:
         if not clean(cell):
             cause = "the cell is empty; fill it in or delete the row"
         elif UNREADABLE in cell:
-            cause = f"the cell {self._unreadable()}"
+            cause = f"the cell {_UNREADABLE}"
+        elif cell.startswith(UNCALCULATED):
+            cause = uncalculated(cell)
         elif len(values) == 2:
             cause = (
                 f"{quoted(cell)} could be {values[0]:g} or {values[1]:g}; write numbers without thousands separators, "
                 f"and if it is {values[0]:g}, write it as {cell}0"
             )
-        elif fold(cell) == fold(self.names[index]):
+        elif fold(cell) == fold(self.all_names[index]):
             cause = f"{quoted(cell)} repeats the header; delete the row"
         elif row == 0 and not any(is_number(column.cell(0)) for column in self._columns):
             cause = f"{quoted(cell)} is not a number; if this row holds units or a second header, delete it"
@@ -174,32 +188,37 @@ class Table:
             cause = f"{quoted(cell)} is not a finite number, and the column holds none; code it as numbers"
         else:
             cause = f"{quoted(cell)} is not a finite number; write a plain number, with no unit, or delete the row"
-        kind = EncodingError if UNREADABLE in cell else InputError
-        return kind(f"{self.place(row)}, column {quoted(self.names[index])}: {cause}")
+        return self.fault(self.all_names[index], row, cause)
 
 
 @cached
 def read_table(path: Path, encoding: str | None = None) -> Table:
-    rows: Iterator[tuple[int, list[str]]]
     if is_workbook(path):
-        separator, rows = "\t", read_workbook(path)
-    else:
-        separator, rows = split_rows(path, read_text(path, encoding=encoding))
+        return table_of_rows(path, "\t", read_workbook(path, mark_uncalculated=True))
+    return table_of_rows(path, *split_rows(path, read_text(path, encoding=encoding)))
+
+
+def table_of_rows(path: Path, separator: str, rows: Iterator[tuple[int, list[str]]]) -> Table:
+    """From each row's number and cells. The separator only helps to tell the decimal mark."""
     filled = (Row(number, cells) for number, cells in rows if "".join(cells).strip())
     sample = list(islice(filled, SAMPLE))
     header = find_header(path, sample)
+    refuse_uncalculated(path, header.cells)
     below = [row for row in sample if row.number > header.number]
     # Rows may be longer than the header only if the header itself ends in separators.
     written = next(row.cells for row in sample if row.number == header.number)
     names = [clean(name) for name in header.cells]
     if not is_comment(written):
         names += [""] * (len(written) - len(names))
+    if names[-1].startswith("BZN|"):  # ENTSO-E ends its header with the bidding zone, and most rows before that.
+        names[-1] = ""
     if _has_row_names(names, below):
         names.insert(0, "")
     if len(names) > MAX_COLUMNS:
         raise InputError(f"{path} has {len(names):,} columns and the limit is {MAX_COLUMNS:,}; is it the right file?")
     columns, row_numbers = [Column() for _ in names], array("i")
-    body = _body(path, names, chain(below, rows), row_numbers)
+    named_rows = not any(is_number(cells[0]) for _, cells in below)
+    body = _body(path, names, chain(below, rows), row_numbers, named_rows)
     last: list[str] = []
     while chunk := list(islice(body, max(64, 50_000 // len(names)))):
         last = chunk[-1]
@@ -207,7 +226,7 @@ def read_table(path: Path, encoding: str | None = None) -> Table:
             column.extend(cells)
     table = Table(path, separator, _named(names, columns), row_numbers)
     label = next((cell for cell in last if cell.strip()), "")
-    if fold(label).rstrip(":") in _TOTALS and sum(cell == label for cell in columns[last.index(label)]) == 1:
+    if is_summary(label) and sum(cell == label for cell in columns[last.index(label)]) == 1:
         raise InputError(f"{table.place(-1)}: {quoted(label)} marks a summary of the rows above; delete that row")
     return table
 
@@ -219,15 +238,28 @@ def _has_row_names(names: list[str], below: list[Row]) -> bool:
 
 
 def _body(
-    path: Path, names: list[str], rows: Iterator[tuple[int, list[str]]], row_numbers: "array[int]"
+    path: Path, names: list[str], rows: Iterator[tuple[int, list[str]]], row_numbers: "array[int]", named_rows: bool
 ) -> Iterator[list[str]]:
-    """The rows of data, all as long as the header; their numbers go to `row_numbers`."""
-    width, named = len(names), len(trimmed(names))
+    """The rows of data, all as long as the header; their numbers go to `row_numbers`.
+
+    With `named_rows` the first column holds no numbers, so that "# 2" is a name there and not a 2 commented out.
+    """
+    width, named, warned = len(names), len(trimmed(names)), False
     for number, cells in rows:
         # Nearly every row passes this first test, which is what keeps a long table fast.
         if len(cells) != width or not (first := cells[0].strip()) or first[0] == "#":
-            if not "".join(cells).strip() or is_comment(cells) or (len(cells) == 1 < width and cells[0][0] == "#"):
+            if not "".join(cells).strip() or (len(cells) == 1 < width and cells[0][0] == "#"):
                 continue
+            if is_comment(cells):
+                like_data = named <= len(cells) and len(trimmed(cells)) <= width and any(map(is_number, cells[1:]))
+                if not (like_data and named_rows and _NUMBERED_NAME.fullmatch(clean(cells[0]))):
+                    if like_data and not warned:
+                        warned = True
+                        warn(
+                            f"{path}, row {number} starts with {quoted(cells[0])}, so it is skipped as a comment, as "
+                            "is any other such row; if it is data, remove the # or the space after it"
+                        )
+                    continue
             if len(cells) < named:
                 raise InputError(
                     f"{path}, row {number}, column {quoted(names[len(cells)])}: the row ends after {len(cells)} of "
@@ -244,12 +276,15 @@ def _body(
 
 
 def _named(names: list[str], columns: list[Column]) -> list[tuple[str, Column]]:
-    """Without empty nameless columns, and without the row index that pandas and R write first."""
-    kept = []
+    """Without empty nameless columns, and with the row index that pandas and R write first moved to the end."""
+    kept, labels = [], []
     for index, (name, column) in enumerate(zip(names, columns, strict=True)):
         if not name or re.fullmatch(r"Unnamed: \d+", name):
-            if column.is_blank() or ((index == 0 or name == "Unnamed: 0") and not column.marks):
+            if column.is_blank():
+                continue
+            if (index == 0 or name == "Unnamed: 0") and not column.marks:
+                labels = [(INDEX, column)]
                 continue
             name = name or f"column {index + 1}"
-        kept.append((name, column))
-    return kept
+        kept.append(("index" if name == INDEX else name, column))
+    return kept + labels

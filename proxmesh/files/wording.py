@@ -1,7 +1,15 @@
 """Pieces of messages about users' input."""
 
 import difflib
+import logging
 from collections.abc import Iterable, Sequence
+from functools import lru_cache
+
+
+@lru_cache(maxsize=256)
+def warn(message: str) -> None:
+    """Once, however many agents of this process read the file, and however often."""
+    logging.getLogger("proxmesh").warning("warning: %s", message)
 
 
 def suggest(given: str, known: Iterable[str], what: str) -> str:

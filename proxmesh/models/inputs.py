@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.errors import InputError
-from proxmesh.files.code_pages import EncodingError, checked_encoding
+from proxmesh.files.code_pages import checked_encoding
 from proxmesh.files.source import Source
 from proxmesh.files.table import RowSelection, Table, read_table
+from proxmesh.files.units import may_be_same_currency
 
 OWN_FILES = "a file for each agent"
 
@@ -37,15 +38,18 @@ def choice(key: str, given: object, options: Sequence[str]) -> str:
 
 
 class Currency(NamedTuple):
-    """The units of a model's costs and prices. Its data does not say which money it is in."""
+    """The units of a model's costs and prices."""
 
     symbol: str
 
     @classmethod
-    def checked(cls, given: object) -> "Currency":
+    def checked(cls, given: object, in_table: str = "") -> "Currency":
+        """The key `currency`, or else the one that a table's column names."""
         if not isinstance(given, str):
             raise InputError(f'currency must be text, such as "EUR", not {given!r}')
-        return cls(given.strip())
+        if not may_be_same_currency(given.strip(), in_table):
+            raise InputError(f"currency is {given!r}, but the table's column is in {in_table}; money is not converted")
+        return cls(given.strip() or in_table)
 
     def per(self, unit: str) -> str:
         return f"{self.symbol}/{unit}" if self.symbol else f"per {unit}"
@@ -87,19 +91,6 @@ def insist(fine: NDArray[np.bool_], place: Callable[[int], str], fault: Callable
 def places(table: Table, rows: RowSelection) -> Callable[[int], str]:
     """Where each of the chosen rows stands in its file."""
     return lambda index: table.place(np.arange(len(table))[rows][index])
-
-
-def row_name(table: Table, row: int, *columns: str) -> str:
-    """The row's cell in the first of `columns` where it has one, or else its number from 1."""
-    for column in columns:
-        try:
-            if table.find(column) is not None:
-                return table.words(column, [row])[0]
-        except EncodingError:
-            raise
-        except InputError:
-            continue  # A name only labels the output, so a missing one is no reason to stop.
-    return str(row + 1)
 
 
 def data_columns(table: Table, *others: str) -> list[str]:

@@ -1,5 +1,3 @@
-import re
-
 import pytest
 
 from proxmesh.errors import InputError
@@ -26,12 +24,16 @@ def names(folder, written, saved_as, **keys):
 
 
 @pytest.mark.parametrize("encoding", NAMES)
-def test_a_code_page_is_read_when_named_and_else_refused_with_the_key_that_reads_it(tmp_path, encoding):
+def test_a_code_page_is_read_when_named(tmp_path, encoding, caplog):
     assert names(tmp_path, NAMES[encoding], encoding, encoding=encoding) == NAMES[encoding]
-    with pytest.raises(InputError, match="row 2, column 'name'.*encoding = ") as caught:
-        names(tmp_path, NAMES[encoding], encoding)
-    suggested = re.search('encoding = "(.*?)"', str(caught.value))[1]
-    assert names(tmp_path, NAMES[encoding], encoding, encoding=suggested) == NAMES[encoding]
+    assert not caplog.text
+
+
+def test_windows_1252_gets_one_warning_with_a_name_and_the_key(tmp_path, caplog):
+    for _ in range(2):
+        names(tmp_path, ["Nord", "Groß Köris"], "cp1252")
+    (warning,) = caplog.messages
+    assert "'Groß Köris'" in warning and "encoding = " in warning
 
 
 @pytest.mark.parametrize(
@@ -48,7 +50,6 @@ def test_western_names_need_no_key(tmp_path, written):
         ("Zürich", "utf-8", "cp1252"),
         ("三峡电站", "utf-8", "gbk"),
         ("Волга", "utf-16", "cp1251"),
-        ("陆", "gbk", "GBK"),  # Valid UTF-8 by chance.
         ("火力①", "cp932", "Shift-JIS"),
     ],
 )

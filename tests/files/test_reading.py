@@ -5,7 +5,6 @@ import pytest
 
 from proxmesh.errors import InputError
 from proxmesh.files.atomic import write_atomic
-from proxmesh.files.code_pages import UNREADABLE
 from proxmesh.files.reading import read_text
 
 TEXT = "Größe,€ je m²\n1,2\n"
@@ -18,15 +17,21 @@ def test_encodings_and_line_ends_give_the_same_text(tmp_path, encoding, end):
     assert read_text(path) == TEXT
 
 
-def test_a_stray_western_byte_in_utf8_is_read(tmp_path):
-    (path := tmp_path / "a").write_bytes("Zürich ".encode() + "Genève".encode("cp1252"))
-    assert read_text(path) == "Zürich Genève"
+@pytest.mark.parametrize("padding", [b"\x1a", bytes(500)], ids=["ctrl-z", "nuls"])
+def test_padding_is_dropped(tmp_path, padding):
+    (path := tmp_path / "a").write_bytes(TEXT.encode() + padding)
+    assert read_text(path) == TEXT
 
 
-@pytest.mark.parametrize(("word", "encoding"), [("цена", "cp1251"), ("价格", "gbk"), ("価格", "cp932")])
-def test_other_code_pages_are_marked_not_guessed(tmp_path, word, encoding):
-    (path := tmp_path / "a").write_bytes(f"{word},1".encode(encoding))
-    assert UNREADABLE in read_text(path)
+@pytest.mark.parametrize("start", ["BMI", "MZ", "ID3", "RIFF", "OTTO", "BZh", "GIF8"])
+def test_text_that_starts_like_a_binary_format_is_text(tmp_path, start):
+    (path := tmp_path / "a").write_text(f"{start},a\n1,2\n")
+    assert read_text(path) == f"{start},a\n1,2\n"
+
+
+def test_an_accent_far_into_the_file_counts(tmp_path):
+    (path := tmp_path / "a").write_bytes(("1,2\n" * 100_000 + TEXT).encode("cp1252"))
+    assert read_text(path).endswith(TEXT)
 
 
 @pytest.mark.parametrize(

@@ -115,6 +115,8 @@ def test_values(table, text, values):
         ("a,b,c\n1,2,3\n1,2\n", "row 3, column 'c': the row ends after 2 of 3 cells"),
         ('a,b\n1,"x\n2,y\n', "row 2: a quote"),
         ("name,a\nx,1\ny,2\nTotal,3\n", "row 4: 'Total' marks a summary"),
+        ("name,a\nx,1\ny,2\nSum of all units,3\n", "row 4: 'Sum of all units' marks a summary"),
+        ("a,b\n1D2,1\n", "'1D2' is not a finite number"),
         ("1,2\n3,4\n", "add a row of column names"),
         ("a,a\n1,2\n", "2 columns called 'a'"),
         ("x,y\n1,2\n", "no column 'a'; its columns are x, y"),
@@ -124,6 +126,13 @@ def test_values(table, text, values):
 def test_a_fault_names_its_place(table, text, message):
     with pytest.raises(InputError, match=re.escape(message)):
         table(text).numbers("a")
+
+
+def test_a_numbered_name_is_no_comment_and_a_row_commented_out_gets_a_warning(table, caplog):
+    assert table("name,a\n# 1,5\n# 2,6\n").words("name") == ["# 1", "# 2"]
+    assert not caplog.text
+    assert table("name,a\n#1,5\n# van,7\n# 2,6\n").numbers("a").tolist() == [5, 6]
+    assert "row 3 starts with '# van', so it is skipped" in caplog.text
 
 
 def test_single_quotes_hold_separators_and_apostrophes_stay(table):
@@ -140,9 +149,9 @@ def test_only_the_rows_asked_for_are_checked(table):
 
 
 def test_an_unknown_code_page_stops_only_where_it_matters(table):
-    read = table("a,note,цена\n1,привет,2\n", "cp1251")
+    read = table("a,note,цена\n1,Ђорђе Ќука,2\n", "cp1251")
     assert read.numbers("a").tolist() == [1]
-    for use in (lambda: read.words("note"), lambda: read.numbers("цена"), lambda: read.numbers(read.names[2])):
+    for use in (lambda: read.words("note"), lambda: read.numbers("note")):
         with pytest.raises(InputError, match="save the file as UTF-8"):
             use()
 

@@ -3,6 +3,7 @@ import zipfile
 
 import openpyxl
 import pytest
+import xlsxwriter
 
 from proxmesh.errors import InputError
 from proxmesh.files import workbook
@@ -44,6 +45,35 @@ def test_a_second_sheet_of_numbers_gets_a_warning_and_a_fault_its_row(tmp_path, 
     assert "'new', 'old'; only the first is read" in caplog.text
     with pytest.raises(InputError, match="row 5, column 'a': '#DIV/0!'"):
         table.numbers("a")
+
+
+def test_a_formula_that_was_never_calculated_is_refused_where_it_is_used(tmp_path):
+    table = read_table(saved(tmp_path, a=[["a", "b", "c"], [1, 2, "=A2"], [3, 4, 5]]))
+    assert table.numbers("a").tolist() == [1, 3]
+    for read in (table.numbers, table.words):
+        with pytest.raises(InputError, match="row 2, column 'c': the formula in cell C2 was never calculated"):
+            read("c")
+    with pytest.raises(InputError, match="formula in cell A3"):
+        read_table(saved(tmp_path, a=[["a", "b"], [1, 2], ["=A2", "=B2"]])).numbers("a")
+    with pytest.raises(InputError, match="formula in cell B2"):
+        make_network(saved(tmp_path, a=[[0, 1], [1, "=A2+1"]]), 3)
+
+
+@pytest.mark.parametrize("calculated", [False, True])
+def test_a_stored_zero_counts_only_if_the_workbook_was_calculated(tmp_path, calculated):
+    with xlsxwriter.Workbook(path := tmp_path / "book.xlsx") as book:
+        book.calc_on_load = not calculated
+        sheet = book.add_worksheet()
+        sheet.write_row(0, 0, ["a", "b", "c"])
+        sheet.write_row(1, 0, [1, "=A2-1"])
+        sheet.write_formula(1, 2, "=A2+1", None, 2)
+    table = read_table(path)
+    assert table.numbers("c").tolist() == [2]
+    if calculated:
+        assert table.numbers("b").tolist() == [0]
+    else:
+        with pytest.raises(InputError, match="formula in cell B2"):
+            table.numbers("b")
 
 
 def test_a_graph_may_be_a_workbook(tmp_path):

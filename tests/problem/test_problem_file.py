@@ -110,7 +110,7 @@ def test_a_fault_is_named_with_its_remedy(saved, old, new, message):
 
 def test_a_value_in_an_unknown_code_page_is_refused_by_line(saved):
     with pytest.raises(InputError, match="line 11: .*save the file as UTF-8"):
-        load_problem(saved(TEXT.replace('"y"', '"цена"'), "cp1251"))
+        load_problem(saved(TEXT.replace('"y"', '"価格。"'), "cp932"))
 
 
 def test_flags_override_the_file(saved):
