@@ -32,8 +32,9 @@ def build(agent: int, agents: int, *, traders: Source, encoding: str | None = No
     goods = [name for name in columns if fold(name) in named or not _holds_remarks(table, name)]
     if not goods:
         raise InputError(f"{traders.path} needs a column for each good, besides good and base")
-    position = {fold(good): index for index, good in enumerate(goods)}
-    lines = np.array([position.get(fold(good), -1) for good in sold], dtype=np.intp)
+    # The exact spelling comes first, since CO and Co may both be goods.
+    position = {spelling(good): index for spelling in (fold, str) for index, good in enumerate(goods)}
+    lines = np.array([position.get(good, position.get(fold(good), -1)) for good in sold], dtype=np.intp)
     insist(lines >= 0, places(table, rows), lambda row: f"the good {sold[row]!r} is none of the columns {goods}")
     response = np.zeros((len(goods), len(goods)))
     np.add.at(response, lines, np.column_stack([table.numbers(good, rows) for good in goods]))

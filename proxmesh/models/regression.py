@@ -15,11 +15,20 @@ from proxmesh.errors import InputError
 from proxmesh.files.header import fold, letters
 from proxmesh.files.source import Source
 from proxmesh.files.table import RowSelection, Table
-from proxmesh.files.wording import listing, quoted
+from proxmesh.files.wording import listing, quoted, warn
 from proxmesh.models import centring
 from proxmesh.models.column_operator import ColumnOperator
 from proxmesh.models.inputs import choice, common_rows, insist, number, open_table, own_rows, places, sharers
-from proxmesh.models.samples import LEAVE_OUT, ColumnRoles, check_levels, level, select_samples
+from proxmesh.models.samples import (
+    LEAVE_OUT,
+    ColumnRoles,
+    case_advice,
+    check_letter_case,
+    check_levels,
+    level,
+    merged_by_case,
+    select_samples,
+)
 from proxmesh.operators.base import Levels, Operator, Prox
 from proxmesh.operators.display import Chart, Exhibit
 from proxmesh.operators.penalty import Array
@@ -46,6 +55,7 @@ def build(
     features: Sequence[str] | None = None,
     weights: str | None = None,
     missing: str = "refuse",
+    match_case: bool | None = None,
     encoding: str | None = None,
     present: Sequence[int] | None = None,
 ) -> Operator:
@@ -56,7 +66,7 @@ def build(
         raise InputError(f'delta is the threshold of loss = "huber" and means nothing for {loss!r}; remove it')
     threshold = 1.0 if delta is None else number("delta", delta, positive=True)
     l1, l2 = number("l1", l1, 0), number("l2", l2, 0)
-    roles = _roles(target, features, weights, missing)
+    roles = _roles(target, features, weights, missing, match_case)
     table = open_table(data, encoding)
     samples = select_samples(table, roles)
     count = sharers(agents, present)
@@ -70,43 +80,50 @@ def build(
     rows = block.start + np.flatnonzero(samples.kept[block])
     own = SiteData(
         {name: (table.words if name in samples.text else table.numbers)(name, rows) for name in samples.features},
-        _labels(table, target, rows) if loss in _CLASSIFIERS else table.numbers(target, rows),
+        _labels(table, target, rows, match_case) if loss in _CLASSIFIERS else table.numbers(target, rows),
         np.ones(len(rows)) if weights is None else table.numbers(weights, rows),
     )
-    site = Site(data.path, Fit(loss, l1 / count, l2 / count, intercept, threshold, target), own)
+    site = Site(data.path, Fit(loss, l1 / count, l2 / count, intercept, threshold, target, match_case), own)
     site.common_data = {
         "loss": loss,
         "l1": l1,
         "l2": l2,
         "intercept": intercept,
         "delta": threshold,
+        "match_case": bool(match_case),
         "target": letters(target),
         "the rows of data": common_rows(table, data, [*roles.special, *samples.features]),
     }
     return site
 
 
-def _roles(target: str, features: Sequence[str] | None, weights: str | None, missing: str) -> ColumnRoles:
+def _roles(
+    target: str, features: Sequence[str] | None, weights: str | None, missing: str, match_case: bool | None
+) -> ColumnRoles:
+    if not isinstance(match_case, bool | None):
+        raise InputError(f"match_case must be true or false, not {match_case!r}")
     for key, given in (("target", target), ("weights", "" if weights is None else weights)):
         if not isinstance(given, str):
             raise InputError(f"{key} must be a column's name in quotes, not {given!r}")
     if features is not None and not (isinstance(features, list | tuple) and all(isinstance(n, str) for n in features)):
         raise InputError(f'features must be a list of column names, such as ["age", "weight"], not {features!r}')
     drop = choice("missing", missing, ("refuse", "drop")) == "drop"
-    return ColumnRoles(target, None if features is None else tuple(features), weights, drop)
+    return ColumnRoles(target, None if features is None else tuple(features), weights, drop, match_case)
 
 
-def _labels(table: Table, target: str, rows: RowSelection) -> list[str]:
+def _labels(table: Table, target: str, rows: RowSelection, match_case: bool | None) -> list[str]:
     """Each row's class, spelt the same at every site."""
     try:
         labels = [repr(value + 0.0).removesuffix(".0") for value in table.numbers(target, rows).tolist()]
     except InputError:
-        labels = list(map(level, table.words(target, rows)))
+        labels = [level(word, match_case) for word in table.words(target, rows)]
         if any(map(_is_number, set(labels))):
             raise  # The table has named the stray word among the numbers.
+        if match_case is None:
+            check_letter_case(table, target)
     place = places(table, rows)
     insist(
-        np.array([label not in _NO_LABEL for label in labels], dtype=bool),
+        np.array([label.lower() not in _NO_LABEL for label in labels], dtype=bool),
         lambda row: f"{place(row)}, column {target!r}",
         lambda row: f"{labels[row]!r} marks a missing label; fill it in or delete the row",
     )
@@ -147,6 +164,7 @@ class Fit:
     intercept: bool
     delta: float
     target: str
+    match_case: bool | None
 
     def operator(self, matrix: Array, targets: Array, weights: Array) -> Operator:
         total: Operator
@@ -245,7 +263,10 @@ class Site(ColumnOperator):
                 f"{self._path}: {where} holds numbers, but at another site it holds text ({listing(words, 3)}); "
                 "write it the same way at every site"
             )
-        spelling = dict(sorted({level(word): word for word in sorted(words, reverse=True)}.items()))
+        match_case = self._fit.match_case
+        spelling = dict(sorted({level(word, match_case): word for word in sorted(words, reverse=True)}.items()))
+        for group in merged_by_case(words)[:1] if match_case is None else ():
+            warn(f"{self._path} and the other sites, {where}: {case_advice(group)}. They count as one")
         try:
             check_levels(f"over all sites, {where}", list(spelling), rows)
         except InputError as error:
@@ -256,4 +277,4 @@ class Site(ColumnOperator):
                 f"{MAX_INDICATOR_CELLS:,} for one agent; merge levels, or use more agents"
             )
         position = {word: index for index, word in enumerate(spelling)}
-        return list(spelling.values()), np.eye(len(spelling))[[position[level(cell)] for cell in cells]]
+        return list(spelling.values()), np.eye(len(spelling))[[position[level(cell, match_case)] for cell in cells]]

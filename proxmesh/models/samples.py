@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.errors import InputError
+from proxmesh.files.column import MISSING
 from proxmesh.files.table import Table
-from proxmesh.files.wording import listing, quoted
+from proxmesh.files.wording import listing, quoted, warn
 from proxmesh.models.inputs import data_columns, insist
 
 MAX_LEVELS = 1000
@@ -24,6 +25,9 @@ _LEVELS_SENT_UNCHECKED = 50
 _QUANTITY = re.compile(r"[-+]?([$€£¥]?) ?\d[\d.,' ]*?(?: ?([%$€£¥]|[^\W\d][^\d]{0,7}|°[CF]?))?")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]")
 _INFINITY = re.compile(r"[-+]?inf(inity)?")
+_SHORT_WORDS = {"no", "ok", "y", "n", "m", "f"}
+"""Other levels of one or two letters are codes, whose case may matter."""
+_ROOM_OR_NUMBER = re.compile(r"\d+E\d+")
 _LEVELS_WITH_A_UNIT = 5
 """A few sizes, such as 36 and 60 months, make good levels. More are measurements."""
 
@@ -35,6 +39,8 @@ class ColumnRoles(NamedTuple):
     features: tuple[str, ...] | None
     weights: str | None
     drop_missing: bool
+    match_case: bool | None
+    """Whether letter case tells levels apart. None if the user has not said."""
 
     @property
     def special(self) -> list[str]:
@@ -77,12 +83,41 @@ def select_samples(table: Table, roles: ColumnRoles) -> Samples:
         text = frozenset(name for name in features if _holds_text(table, name, kept))
     except InputError as error:
         raise InputError(f"{error}; {LEAVE_OUT}" if roles.features is None else str(error)) from None
+    if roles.match_case is None:
+        for name in sorted(text):
+            check_letter_case(table, name)
     return Samples(features, text, kept, dropped)
 
 
-def level(word: str) -> str:
+def level(word: str, match_case: bool | None = False) -> str:
     """The form in which levels and class labels are compared."""
-    return unicodedata.normalize("NFKC", word).casefold().rstrip(".") or word
+    plain = unicodedata.normalize("NFKC", word)
+    return (plain if match_case else plain.casefold()).rstrip(".") or word
+
+
+def merged_by_case(words: Iterable[str]) -> list[list[str]]:
+    """The groups of words that differ only in letter case."""
+    groups: dict[str, set[str]] = {}
+    for word in words:
+        groups.setdefault(level(word), set()).add(level(word, match_case=True))
+    return [sorted(group) for group in groups.values() if len(group) > 1]
+
+
+def case_advice(group: Sequence[str]) -> str:
+    return (
+        f"{listing(list(map(quoted, group)))} differ only in letter case; set match_case = true in [model] if they "
+        "are different levels, or false if they are one"
+    )
+
+
+def check_letter_case(table: Table, name: str) -> None:
+    """North and north are taken for one level, but codes such as AA and Aa may well be two."""
+    for group in merged_by_case(word for word in table.distinct(name) if word.lower() not in MISSING):
+        is_short = len(group[0]) <= 2 and group[0].lower() not in _SHORT_WORDS
+        is_mixed = any(word not in (word.lower(), word.upper(), word.title(), word.capitalize()) for word in group)
+        where = f"{table.path}, column {quoted(name)}"
+        if is_short or is_mixed:
+            raise InputError(f"{where}: {case_advice(group)}")
 
 
 def check_levels(where: str, levels: Sequence[str], rows: int) -> None:
@@ -120,6 +155,11 @@ def _holds_text(table: Table, name: str, kept: NDArray[np.bool_]) -> bool:
     """Raises for a column that is more likely a mistake."""
     rows, text = np.flatnonzero(kept), table.is_text(name)[kept]
     if not text.any():
+        if len(rows) and all(_ROOM_OR_NUMBER.fullmatch(table.cell(name, row)) for row in rows[:20].tolist()):
+            warn(
+                f"{table.path}, column {quoted(name)}: cells such as {quoted(table.cell(name, rows[0]))} are read as "
+                "numbers with an exponent; if they are names, put a letter before each"
+            )
         return False
     words = table.words(name, rows[text])
     if error := next(filter(_SPREADSHEET_ERROR.fullmatch, dict.fromkeys(words)), None):

@@ -66,6 +66,26 @@ def test_a_likely_mistake_is_refused(tmp_path, cells, message):
         fit(3, tmp_path / "{agent}.csv")
 
 
+def test_codes_that_differ_only_in_case_need_the_key(tmp_path):
+    frame = FRAME.replace({"south": "AA", "north": "Aa", "east": "aa"})
+    data = write(tmp_path / "all.csv", frame)
+    with pytest.raises(InputError, match="column 'region': 'AA', 'Aa', 'aa' differ only in letter case"):
+        fit(3, data)
+    assert_matches(fit(3, data, match_case=True), central.regression(dummies(frame), frame.y.to_numpy()))
+    assert fit(3, data, match_case=False).names == ["x", "shift=night", "intercept"]
+
+
+def test_words_that_differ_only_in_case_are_merged_with_a_warning(tmp_path, caplog):
+    result = fit(3, write(tmp_path / "all.csv", FRAME.replace({"east": "North"})))
+    assert result.names == ["x", "region=south", "shift=night", "intercept"]
+    assert "'North', 'north' differ only in letter case" in caplog.text
+
+
+def test_rooms_are_levels(tmp_path):
+    frame = FRAME.replace({"south": "1D2", "north": "1D3", "east": "2D1"})
+    assert_matches(fit(3, write(tmp_path / "all.csv", frame)), central.regression(dummies(frame), frame.y.to_numpy()))
+
+
 def test_rows_with_missing_cells_in_use_are_refused_or_dropped_and_counted(tmp_path, caplog):
     holed = FRAME.astype(object).assign(unused="")
     for row, (column, mark) in enumerate([("x", "NA"), ("y", ""), ("region", "N/A"), ("x", "#N/A"), ("y", "NaN")]):
