@@ -6,13 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from proxmesh.errors import InputError
-from proxmesh.files.table import Table
-from proxmesh.models.inputs import data_columns, row_name
+from proxmesh.files.units import MEGAWATTS, PER_HOUR, PER_MW2H, PER_MWH
+from proxmesh.models.columns import NAME, Columns, Field
+from proxmesh.models.service import STATUS, in_service, warn_of_unused_status
 from proxmesh.models.supply import Pieces
 from proxmesh.operators.penalty import Array
 
-_NAME_COLUMNS = ("name", "generator", "id")
-_OPTIONAL_COLUMNS = ("pmin", "c2", "c0", "status")
+_LEAST = Field("pmin", r"min(imum)?(p|power|output)?", MEGAWATTS)
+_MOST = Field("pmax", r"max(imum)?(p|power|output)?|capacity", MEGAWATTS)
+_QUADRATIC = Field("c2", "quadraticcost", PER_MW2H)
+_LINEAR = Field("c1", "(linear|marginal|variable)cost", PER_MWH)
+_CONSTANT = Field("c0", "noloadcost", PER_HOUR)
+FIELDS = (_MOST, _LEAST, _QUADRATIC, _LINEAR, _CONSTANT, STATUS, NAME)
 _ROUNDING = 1e-5
 """How far, relative to the steepest one, a slope may fall because a file's points were rounded."""
 
@@ -62,27 +67,30 @@ def _check_limits(place: str, least: float, most: float) -> None:
         raise InputError(f"{place}: no output lies between pmin = {least:g} and pmax = {most:g}")
 
 
-def from_table(table: Table) -> list[Generator]:
+def from_table(columns: Columns) -> list[Generator]:
     """The generators in service."""
-    absent = [column for column in _OPTIONAL_COLUMNS if table.find(column) is None]
-    columns = {
-        column: np.zeros(len(table)) if column in absent else table.numbers(column)
-        for column in ("pmin", "pmax", "c2", "c1", "c0")
-    }
-    unknown = data_columns(table, *columns, "status", *_NAME_COLUMNS)
+    table, names = columns.table, columns.names("name", "generator", "id")
+    rows = np.flatnonzero(in_service(columns)).tolist()
+    absent = [field for field in (_LEAST, _QUADRATIC, _CONSTANT) if columns.find(field) is None]
+    most = columns.numbers(_MOST, rows)
+    columns.refuse_summaries(names, most, rows)
+    least, *costs = (
+        np.zeros(len(rows)) if field in absent else columns.numbers(field, rows)
+        for field in (_LEAST, _QUADRATIC, _LINEAR, _CONSTANT)
+    )
     # A misspelt optional column would otherwise count as zero.
-    if unknown and (missing := [column for column in absent if column != "status"]):
+    if (unknown := columns.unused()) and (missing := [each.name for each in absent if each.name not in columns.mapped]):
         raise InputError(
-            f"{table.path} has the unknown columns {unknown} and lacks {missing}; "
-            "rename or remove the first, or add the second"
+            f"{table.path} has the unknown columns {unknown} and lacks {missing}; rename or remove the first, or add "
+            f'the second. columns = {{ {missing[0]} = "..." }} in [model] names a column, and "" says there is none'
         )
-    rows = np.arange(len(table)) if "status" in absent else np.flatnonzero(table.numbers("status") > 0)
-    generators = []
-    for row in rows.tolist():
-        least, most, *coefficients = (float(column[row]) for column in columns.values())
-        name = row_name(table, row, *_NAME_COLUMNS)
-        generators.append(polynomial(name, table.place(row), least, most, coefficients))
-    return generators
+    if STATUS.name not in columns.mapped:
+        warn_of_unused_status(columns, 'if it is one, name it in [model]: columns = { status = "..." }')
+    values = np.column_stack([least, most, *costs]).tolist()
+    return [
+        polynomial(names[row], table.place(row), lower, upper, coefficients)
+        for row, (lower, upper, *coefficients) in zip(rows, values, strict=True)
+    ]
 
 
 class Fleet:

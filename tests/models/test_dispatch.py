@@ -89,6 +89,82 @@ def test_a_surplus_of_subsidised_power_makes_the_price_negative(tmp_path):
     assert [*result.solution, result.objective] == pytest.approx([-3, -950], rel=1e-4)
 
 
+@pytest.mark.parametrize("agents", [1, 2, 4])
+@pytest.mark.parametrize(("demand", "price"), [(50, 21), (199, 23.98), (200, 35), (201, 35.04), (350, 90)])
+def test_the_price_is_the_cost_of_one_more_mw_even_at_a_step(tmp_path, agents, demand, price):
+    table = {"pmin": [50, 0, 0], "pmax": [200, 150, 100], "c2": [0.01, 0.02, 0], "c1": [20, 35, 90]}
+    result = solve(agents, generators=cases.write_table(tmp_path / "units.csv", table), demand=demand)
+    assert (result.names, result.solution) == (["price"], pytest.approx([price], rel=1e-4))
+    assert result.display.quantities[0][:2] == ("price", pytest.approx(price, rel=1e-4))
+
+
+def fleet(folder, text, **keys):
+    (folder / "units.csv").write_text(text, encoding="utf-8")
+    return cases.operators("dispatch", 1, generators=folder / "units.csv", demand=10, **keys)[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "keys"),
+    [
+        ("Pmin (MW),Pmax [MW],c2 ($/MW^2h),c1 ($/MWh),c0 ($/h)\n2,50,0.1,30,7", {}),
+        ("pmin_kw;PmaxkW;c2 [€/kW²h];c1 [ct/kWh];c0 [EUR/h]\n2000;50000;0,0000001;3;7", {}),
+        ("Min MW,Capacity in GW,c2,Marginal cost (EUR per MWh),c0\n2,0.05,0.1,30,7", {"currency": "€"}),
+        (
+            "pmin,Leistung (kW),c2,b,c0\n2,5e4,0.1,3,7",
+            {"columns": {"pmax": "Leistung", "c1": "b"}, "units": {"c1": "c/kWh"}},
+        ),
+    ],
+)
+def test_units_are_converted(tmp_path, text, keys):
+    found = fleet(tmp_path, text, **keys).fleet
+    assert [*np.ravel(found.pieces), found.constant] == pytest.approx([2, 50, 0.1, 30, 7])
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "message"),
+    [
+        ("Pmax (MVA),c1\n5,1", {}, "column 'Pmax .MVA.': the unit 'MVA' cannot be converted to MW"),
+        ("pmax_pu,c1\n5,1", {}, "the unit 'pu'"),
+        ("pmax,c1 ($/MMBtu)\n5,1", {}, "MMBtu' cannot be converted"),
+        ("Pmax (MW),c1\n5,1", {"units": {"pmax": "kW"}}, "in 'kW' and in 'MW'"),
+        ("pmax,c1 (EUR/MWh),c0 (USD/h)\n5,1,1", {}, "is in USD, but another is in EUR"),
+        ("pmax,c1 (EUR/MWh)\n5,1", {"currency": "NOK"}, "money is not converted"),
+        ("Pmax (MW),Pmax (kW),c1\n5,5000,1", {}, "several columns that could be 'pmax'"),
+        ("pmax,c1\n5,1", {"columns": {"pmin": "low"}}, "no column 'low'"),
+        ("pmax,c1\n5,1", {"columns": {"p_max": "a"}}, "did you mean 'pmax'"),
+        ("pmax,c1,in_service\n5,1,yes\n5,1,soon", {}, "row 3, column 'in_service': 'soon' is no status"),
+        ("name,pmax,c1\nTotal,9,0\na,4,1\nb,5,2", {}, "row 2: 'Total' looks like a total"),
+        ("name,pmax,c1\na,4,1\nb,5,2\nTotal thermal,9,0\nc,3,0", {}, "row 4: 'Total thermal' looks like a total"),
+    ],
+)
+def test_what_could_be_misread_is_refused(tmp_path, text, keys, message):
+    with pytest.raises(InputError, match=message):
+        fleet(tmp_path, text, **keys)
+
+
+@pytest.mark.parametrize(
+    ("header", "running", "stopped"),
+    [
+        ("in_service", "True", "False"),
+        ("In Service", "yes", "no"),
+        ("Status", "Online", "out of service"),
+        ("available", "1.0", "0.0"),
+        ("outage", "", "x"),
+        ("Out of service", "FALSE", "TRUE"),
+    ],
+)
+def test_a_generator_out_of_service_is_left_out(tmp_path, header, running, stopped):
+    assert fleet(tmp_path, f"name,pmax,c1,{header}\na,50,1,{running}\nb,,,{stopped}\n").fleet.names == ["a"]
+
+
+def test_what_may_be_a_status_or_a_total_gets_a_warning(tmp_path, caplog):
+    text = "name,pmin,pmax,c2,c1,c0,läuft,in_service\na,0,50,0,1,0,ja,1998\nTotal Energies Nord,0,70,0,2,0,nein,2004\n"
+    assert len(fleet(tmp_path, text).fleet.names) == 2
+    for part in ("'läuft' looks like a status", "'in_service' looks like a status", "Nord' is read as data"):
+        assert part in caplog.text
+    assert fleet(tmp_path, text, columns={"status": "läuft"}).fleet.names == ["a"]
+
+
 def test_demand_above_capacity_is_infeasible(tmp_path):
     assert solve(3, generators=cases.write_table(tmp_path / "units.csv", UNITS), demand=181).status == "infeasible"
 
