@@ -6,27 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from proxmesh.errors import InputError
-from proxmesh.files.header import fold
 from proxmesh.files.source import Source
 from proxmesh.files.table import Table
+from proxmesh.files.times import as_datetime
+from proxmesh.files.wording import warn
 from proxmesh.models.charging import Scheduler, Tariff
-from proxmesh.models.inputs import (
-    Currency,
-    common_rows,
-    insist,
-    number,
-    open_table,
-    own_rows,
-    places,
-    row_name,
-    sharers,
-)
+from proxmesh.models.charging_tables import FIELDS, Vehicles, read_tables
+from proxmesh.models.columns import Naming
+from proxmesh.models.inputs import OWN_FILES, Currency, insist, number, open_table, own_rows, places, sharers
+from proxmesh.models.timetable import Calendar
 from proxmesh.operators.base import Decisions, Operator, Prox, Report
 from proxmesh.operators.display import Chart, Exhibit, Quantity
 from proxmesh.operators.penalty import Accuracy, Array, Penalty, Shape
 
 PATHS = ("vehicles", "slots")
-_NEEDS = ("energy_kwh", "max_kw", "arrive", "depart")
 _MOST_CELLS = 10_000_000
 _FAIRNESS = 0.1
 """A vehicle's shortfall price rises by this share on the way from full to empty. So those that compete for the same
@@ -41,59 +34,48 @@ def build(
     *,
     vehicles: Source,
     slots: Source,
-    slot_hours: float = 1.0,
+    slot_hours: float | None = None,
+    limit_kw: float | None = None,
+    max_kw: float | None = None,
     currency: str = "",
     shortfall: float | None = None,
+    timezone: str | None = None,
+    dates: str | None = None,
+    columns: Mapping[str, str] | None = None,
+    units: Mapping[str, str] | None = None,
     encoding: str | None = None,
     present: Sequence[int] | None = None,
 ) -> Operator:
-    hours = number("slot_hours", slot_hours, positive=True)
+    calendar, naming = Calendar.checked(slot_hours, timezone, dates), Naming.checked(FIELDS, columns, units)
     shortfall = None if shortfall is None else number("shortfall", shortfall, positive=True)
-    timetable = open_table(slots, encoding)
-    price, limit = timetable.numbers("price"), timetable.numbers("limit_kw")
-    if not len(timetable):
-        raise InputError(f"{slots.path} has no rows; it needs one for each slot")
-    insist(limit >= 0, timetable.place, lambda slot: f"limit_kw is {limit[slot]:g}; it cannot be negative")
-    _check_numbering(timetable)
-    table = open_table(vehicles, encoding)
-    rows = own_rows(table, vehicles, agent, agents)
-    energy, most = _needs(table, rows, len(price), hours, may_fall_short=shortfall is not None)
-    names = [row_name(table, row, "name", "vehicle", "id") for row in range(len(table))[rows]]
-    feeder = Feeder(_starts(timetable), limit, hours, Currency.checked(currency))
-    station = ChargingStation(names, energy, most, price, limit * hours / sharers(agents, present), feeder, shortfall)
-    station.common_data = {
+    limit_kw = None if limit_kw is None else number("limit_kw", limit_kw, 0)
+    max_kw = None if max_kw is None else number("max_kw", max_kw, 0)
+    prices, table = open_table(slots, encoding), open_table(vehicles, encoding)
+    (timetable, price, limit, money), fleet = read_tables(prices, table, naming, calendar, limit_kw, max_kw)
+    rows, hours = own_rows(table, vehicles, agent, agents), timetable.hours
+    energy, most = _needs(table, fleet, rows, len(price), hours, may_fall_short=shortfall is not None)
+    feeder = Feeder(timetable.labels, limit, hours, Currency.checked(currency, money))
+    allowance = limit * hours / sharers(agents, present)
+    station = ChargingStation(fleet.names[rows], energy, most, price, allowance, feeder, shortfall)
+    common = {
         "the number of rows in slots": len(price),
         "limit_kw in slots": limit,
         "price in slots": price,
         "slot_hours": hours,
         "shortfall": shortfall,
-        "the rows of vehicles": common_rows(table, vehicles, _NEEDS),
+        "the rows of vehicles": OWN_FILES if vehicles.own else [fleet.arrive, fleet.depart, fleet.energy, fleet.power],
     }
+    if len(timetable.readings) == 1 and timetable.readings[0].absolute:
+        common["the start of the first slot"] = f"{as_datetime(timetable.readings[0].starts[0])} UTC"
+    station.common_data = common
     return station
 
 
-def _starts(timetable: Table) -> list[str] | None:
-    """What the table calls its slots, if it does."""
-    column = next((name for name in ("start", "time", "hour", "slot") if name in map(fold, timetable.names)), None)
-    return None if column is None else [timetable.cell(column, row) for row in range(len(timetable))]
-
-
-def _check_numbering(timetable: Table) -> None:
-    """Slots count by position, so a column that numbers them otherwise would shift every window unnoticed."""
-    try:
-        numbers = timetable.numbers("slot")
-    except InputError:
-        return  # No such column, or one of labels such as 18:00.
-    insist(
-        numbers == np.arange(len(numbers)),
-        timetable.place,
-        lambda row: f"this is slot {row}, not {numbers[row]:g}; list the slots in order, numbered from 0",
-    )
-
-
-def _needs(table: Table, rows: slice, slots: int, hours: float, may_fall_short: bool) -> tuple[Array, Array]:
-    """Each vehicle's energy, and the most that it can take in each slot."""
-    energy, power, arrive, depart = (table.numbers(name, rows) for name in _NEEDS)
+def _needs(
+    table: Table, fleet: Vehicles, rows: slice, slots: int, hours: float, may_fall_short: bool
+) -> tuple[Array, Array]:
+    """The energy that each vehicle is to get within the slots, and the most that it can take in each of them."""
+    energy, power, arrive, depart = (column[rows] for column in (fleet.energy, fleet.power, fleet.arrive, fleet.depart))
     if len(energy) * (slots + may_fall_short * len(energy)) > _MOST_CELLS:
         raise InputError(
             f"{table.path}: {len(energy):,} vehicles in {slots:,} slots are too many for one agent; "
@@ -101,28 +83,29 @@ def _needs(table: Table, rows: slice, slots: int, hours: float, may_fall_short: 
             + " (with shortfall, each vehicle counts as a slot too)"
             * may_fall_short
         )
-    place = places(table, rows)
-    insist((energy >= 0) & (power >= 0), place, lambda _: "energy_kwh and max_kw cannot be negative")
-    insist(
-        (arrive % 1 == 0) & (depart % 1 == 0) & (arrive >= 0) & (arrive <= depart) & (depart <= slots),
-        place,
-        lambda row: (
-            f"arrive = {arrive[row]:g} and depart = {depart[row]:g} must be whole slot numbers "
-            f"with 0 <= arrive <= depart <= {slots}, the number of slots"
-        ),
-    )
-    reach = power * hours * (depart - arrive)
+    place, stay = places(table, rows), np.maximum(depart, 0) - np.maximum(arrive, 0)
+    reach = power * hours * stay
     insist(
         (energy <= reach * (1 + 1e-9)) | may_fall_short,
         place,
         lambda row: (
-            f"the vehicle needs {energy[row]:.10g} kWh, but {power[row]:g} kW for {depart[row] - arrive[row]:g} slots "
+            f"the vehicle needs {energy[row]:.10g} kWh, but departs before the first slot; check its date, or delete it"
+            if depart[row] < 0
+            else f"the vehicle needs {energy[row]:.10g} kWh, but {power[row]:g} kW for {stay[row]:g} slots "
             f"of {hours:g} h give only {reach[row]:.10g}; lower its energy_kwh or lengthen its stay, "
             "or set a shortfall price"
         ),
     )
-    present = (arrive[:, None] <= np.arange(slots)) & (np.arange(slots) < depart[:, None])
-    return energy, present * (power * hours)[:, None]
+    present_until: Array = np.clip(np.arange(slots + 1.0), arrive[:, None], depart[:, None])
+    most = (present_until[:, 1:] - present_until[:, :-1]) * (power * hours)[:, None]
+    after_the_slots = power * hours * (np.maximum(depart, slots) - np.maximum(arrive, slots))
+    later = np.clip(energy - most.sum(axis=1), 0.0, after_the_slots)
+    for row in np.flatnonzero(later > 1e-9 * energy)[:1].tolist():
+        warn(
+            f"{place(row)}: the vehicle stays beyond the last slot, and cannot get all its energy before then; "
+            "for each such vehicle the plan leaves the rest for later"
+        )
+    return energy - later, most
 
 
 class Feeder(NamedTuple):
