@@ -31,6 +31,11 @@ def letters(name: str) -> str:
     return fold(name).replace("_", "")
 
 
+def spaced(name: str) -> str:
+    """With a space between the words of kWhDelivered or UTCStart."""
+    return re.sub(r"(?<=[a-z])(?!(?<=[km])W)(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", name)
+
+
 def find_header(path: Path, sample: list[Row]) -> Row:
     """The fullest row of words above the first row of data; of equals, the one after the last empty row."""
     rows = [Row(number, cells) for number, raw in sample if (cells := trimmed(raw))]

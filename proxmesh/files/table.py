@@ -26,6 +26,7 @@ INDEX = "(index)"
 """The name of the nameless first column in which pandas and R label the rows."""
 _NUMBERED_NAME = re.compile(r"# \d+[A-Za-z]?")
 _UNREADABLE = f"{SAVE_AS_UTF8}, or {NAME_THE_ENCODING}"
+_ROW_OF_UNITS = "if this row holds units or a second header, delete it, and put units in the names, as in Pmax (kW)"
 
 RowSelection = slice | NDArray[np.int64] | list[int]
 
@@ -34,9 +35,11 @@ class Table:
     """Cells are checked when they are asked for, so a column that nobody uses may hold anything."""
 
     def __init__(
-        self, path: Path, separator: str, columns: list[tuple[str, Column]], row_numbers: "array[int]"
+        self, path: Path, separator: str, columns: list[tuple[str, Column]], row_numbers: "array[int]", title: str
     ) -> None:
         self.path = path
+        self.title = title
+        """All that stands above the header."""
         self.names = [name for name, _ in columns if name != INDEX]
         self.all_names = [name for name, _ in columns]
         """With INDEX last, if the table has one."""
@@ -169,8 +172,9 @@ class Table:
         row = int(np.arange(len(self))[rows][position])
         cell = self._columns[index].cell(row)
         values = sorted(set(readings(cell).values()), key=abs)
+        may_hold_units = row == 0 and not any(is_number(column.cell(0)) for column in self._columns)
         if not clean(cell):
-            cause = "the cell is empty; fill it in or delete the row"
+            cause = f"the cell is empty; {_ROW_OF_UNITS if may_hold_units else 'fill it in or delete the row'}"
         elif UNREADABLE in cell:
             cause = f"the cell {_UNREADABLE}"
         elif cell.startswith(UNCALCULATED):
@@ -182,8 +186,8 @@ class Table:
             )
         elif fold(cell) == fold(self.all_names[index]):
             cause = f"{quoted(cell)} repeats the header; delete the row"
-        elif row == 0 and not any(is_number(column.cell(0)) for column in self._columns):
-            cause = f"{quoted(cell)} is not a number; if this row holds units or a second header, delete it"
+        elif may_hold_units:
+            cause = f"{quoted(cell)} is not a number; {_ROW_OF_UNITS}"
         elif not any(sign.isdigit() for other in islice(self._columns[index], SAMPLE) for sign in other):
             cause = f"{quoted(cell)} is not a finite number, and the column holds none; code it as numbers"
         else:
@@ -224,7 +228,8 @@ def table_of_rows(path: Path, separator: str, rows: Iterator[tuple[int, list[str
         last = chunk[-1]
         for column, cells in zip(columns, zip(*chunk, strict=True), strict=True):
             column.extend(cells)
-    table = Table(path, separator, _named(names, columns), row_numbers)
+    title = " ".join(cell for row in sample if row.number < header.number for cell in row.cells)
+    table = Table(path, separator, _named(names, columns), row_numbers, title)
     label = next((cell for cell in last if cell.strip()), "")
     if is_summary(label) and sum(cell == label for cell in columns[last.index(label)]) == 1:
         raise InputError(f"{table.place(-1)}: {quoted(label)} marks a summary of the rows above; delete that row")

@@ -8,9 +8,9 @@ import numpy as np
 
 from proxmesh.errors import InputError
 from proxmesh.files.header import letters
-from proxmesh.files.summaries import is_summary, mentions_total
+from proxmesh.files.summaries import is_summary, mentions_total, names_nothing
 from proxmesh.files.table import INDEX, RowSelection, Table
-from proxmesh.files.units import Conversion, Unit, convert, may_be_same_currency, split_unit
+from proxmesh.files.units import Conversion, Unit, convert, may_be_same_currency, split_unit, units_in
 from proxmesh.files.wording import listing, quoted, suggest, warn
 from proxmesh.operators.penalty import Array
 
@@ -25,6 +25,8 @@ class Field(NamedTuple):
     synonyms: str
     """A pattern for the other names that it may have: without the unit, in lower case, with the words run together."""
     unit: Unit | None = None
+    known_by_unit: bool = False
+    """No other column of such a table has this unit, so the column may have any name."""
 
 
 NAME = Field("name", "name")
@@ -72,6 +74,7 @@ class Columns:
         else:
             own = re.escape(letters(mapped or field.name))
             found = self.named(own) or ([] if mapped else self.named(field.synonyms))
+            found = found or (self._measured_like(field) if field.known_by_unit and not mapped else [])
         if len(found) > 1 or (mapped and not found):
             raise self._choose(field, found)
         self.used.update(found)
@@ -81,7 +84,7 @@ class Columns:
         """The columns whose names, without their units, match. Those that the user gave a meaning are left out."""
         taken = set(map(letters, self.mapped.values()))
         free = [name for name in self.table.names if letters(name) not in taken]
-        return [name for name in free if re.fullmatch(pattern, letters(split_unit(name)[0]))]
+        return [name for name in free if re.fullmatch(pattern, letters(split_unit(name)[0] or name))]
 
     def require(self, field: Field) -> str:
         if (header := self.find(field)) is None:
@@ -127,7 +130,7 @@ class Columns:
         labels = table.words(first, optional=True) if marked else names
         for position, row in enumerate(rows):
             label = labels[row] if labels[row] in marked else names[row]
-            unmarked_last = position == len(rows) - 1 >= _FEWEST_ADDED
+            unmarked_last = position == len(rows) - 1 >= (2 if names_nothing(label) else _FEWEST_ADDED)
             if not (mentions_total(label) or unmarked_last):
                 continue
             sums = [*np.cumsum(sizes[:position][::-1])[1:], sizes[:position].sum(), sizes.sum() - sizes[position]]
@@ -141,36 +144,45 @@ class Columns:
                 warn(f"{table.place(row)}: {quoted(label)} is read as data; delete the row if it is a total")
 
     def _conversion(self, field: Field, header: str) -> Conversion:
+        """All that state the column's unit must agree: its name, a column of units, and the key `units`."""
         assert field.unit is not None
         name, written = split_unit(header)
-        # Both units count in a name such as limit_kw (MW).
-        stated = [written, split_unit(name)[1] if letters(name) == letters(field.name) else ""]
-        if field.name in self._units:
-            stated = [self._units[field.name], *(unit for unit in stated if unit and _is_complete(unit, field.unit))]
+        stated = [written, split_unit(name)[1] if letters(name) == letters(field.name) else ""]  # limit_kw (MW)
+        if given := [self._units[field.name]] if field.name in self._units else self._in_unit_column(field):
+            # These complete a name such as Price (EUR), and overrule a remark in brackets.
+            whole = [unit for unit in stated if "w" in unit.lower() or not field.unit.exponent]
+            stated = [*given, *(unit for unit in whole if convert(unit, field.unit))]
         conversions = {unit: convert(unit, field.unit) for unit in stated if unit}
         where = f"{self.table.path}, column {quoted(header)}"
         for unit, conversion in conversions.items():
             if conversion is None:
                 raise InputError(
-                    f"{where}: the unit {quoted(unit)} cannot be converted to {field.unit.name}; correct the column, "
-                    f'or state its unit in [model], as in units = {{ {field.name} = "{field.unit.name}" }}'
+                    f"{where}: the unit {quoted(unit)} cannot be converted to {field.unit.name}; convert the column "
+                    f'and rename it, or, if that is not its unit, set units = {{ {field.name} = "..." }} in [model]'
                 )
         known = list(filter(None, conversions.values()))
         if len({conversion.factor for conversion in known}) > 1:
             raise InputError(f"{where} is said to be in {' and in '.join(map(quoted, conversions))}; keep one unit")
-        if not known:
-            self._warn_of_unit_column(field, header)
+        for unit in () if known else units_in(self.table.title):
+            if _is_complete(unit, field.unit) and (other := convert(unit, field.unit)) and other.factor != 1:
+                warn(
+                    f"{where} is read as {field.unit.name}; if it is in {unit}, as the title says, set "
+                    f'units = {{ {field.name} = "{unit}" }} in [model]'
+                )
         return known[0] if known else Conversion(1.0, "")
 
-    def _warn_of_unit_column(self, field: Field, header: str) -> None:
+    def _in_unit_column(self, field: Field) -> list[str]:
+        """The cells of a column such as `unit` or `energy_unit`, if they are all units of this field."""
         assert field.unit is not None
-        for name in self.named(r"\w*units?|einheit"):
-            for unit in self.table.distinct(name)[:1]:
-                if unit and (conversion := convert(unit, field.unit)) and conversion.factor != 1:
-                    warn(
-                        f"{self.table.path}: column {quoted(name)} is not read; if {quoted(header)} is in {unit}, set "
-                        f'units = {{ {field.name} = "{unit}" }} in [model]'
-                    )
+        for name in self.named(rf"({letters(field.name)}|{field.synonyms})?(units?|einheit|currency)"):
+            cells = self.table.distinct(name) if self.table.names.count(name) == 1 else []
+            if cells and all(_is_complete(cell, field.unit) for cell in cells):
+                self.used.add(name)
+                return cells
+        return []
+
+    def _measured_like(self, field: Field) -> list[str]:
+        return [name for name in self.named(".*") if field.unit and _is_complete(split_unit(name)[1], field.unit)]
 
     def _choose(self, field: Field, found: list[str]) -> InputError:
         table, wanted = self.table, self.mapped.get(field.name) or field.name
@@ -183,5 +195,6 @@ class Columns:
 
 
 def _is_complete(written: str, unit: Unit) -> bool:
-    """Whether it leaves nothing for the key `units` to add."""
-    return convert(written, unit) is not None and (unit.exponent == 0 or "w" in written.lower())
+    """Whether it says by itself what is measured. For a price, neither EUR nor MWh does."""
+    has_money = not re.fullmatch(r"(?i)[kmg]?wh?", written)
+    return "w" in written.lower() and has_money == (unit.exponent < 0) and convert(written, unit) is not None

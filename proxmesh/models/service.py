@@ -11,8 +11,9 @@ from proxmesh.files.wording import quoted, warn
 from proxmesh.models.columns import Columns, Field
 
 STATUS = Field("status", r"(gen|generator|unit)?status|(is)?(inservice|online|available|active|enabled)|inbetrieb")
-_NEGATED = r"(is|on)?(outofservice|outage|offline|unavailable|inactive|disabled|retired)"
+_NEGATED = r"(is|on)?(outofservice|notinservice|outage|offline|unavailable|inactive|disabled|retired)"
 _MAY_BE_A_STATUS = re.compile(r"status|service|outage|avail|maint|commit|retired|mothball|cancel|o(n|ff)line")
+_REMARK = re.compile(r"(?i)(out of|not in) service|outage|offline|maintenance|retired|mothballed|decommissioned")
 
 _YES = re.compile(r"1|true|t|yes|y|x|wahr|ja|vrai|oui")
 _NO = re.compile(r"0|false|f|no|n|falsch|nein|faux|non")
@@ -34,7 +35,8 @@ def in_service(columns: Columns) -> NDArray[np.bool_]:
     for header in headers:
         certain = STATUS.name in columns.mapped or letters(header) == STATUS.name
         negated = bool(re.fullmatch(_NEGATED, letters(header)))
-        meanings = {cell: _is_running(cell, negated, certain) for cell in table.distinct(header)}
+        any_number = certain or letters(header).endswith(STATUS.name)
+        meanings = {cell: _is_running(cell, negated, any_number) for cell in table.distinct(header)}
         # Under such a name there may also be the year of commissioning, or the MW that are available.
         is_measure = any(is_number(cell) and meaning is None for cell, meaning in meanings.items())
         if not certain and len(table) and (is_measure or all(meanings[cell] is None for cell in meanings)):
@@ -53,7 +55,7 @@ def warn_of_unused_status(columns: Columns, advice: str) -> None:
         if not len(table) or table.names.count(header) > 1:
             continue
         meanings = {_is_running(cell, False, False) for cell in table.distinct(header) if cell}
-        named = _MAY_BE_A_STATUS.search(letters(header))
+        named = _MAY_BE_A_STATUS.search(letters(header)) or any(map(_REMARK.search, table.distinct(header)))
         if named or (meanings and None not in meanings and (False in meanings or "" in table.distinct(header))):
             warn(f"{table.path}: column {quoted(header)} looks like a status, but is not read; {advice}")
 
