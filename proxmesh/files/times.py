@@ -2,13 +2,17 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+import numpy as np
 from dateutil import parser
+from numpy.typing import NDArray
 
 from proxmesh.errors import InputError
+from proxmesh.files.header import spaced
 from proxmesh.files.numerals import to_number
 
 HOUR, DAY = 3600, 86400
@@ -20,9 +24,10 @@ _HOURS_FROM_UTC = {"UTC": 0, "GMT": 0, "Z": 0, "WET": 0, "WEST": 1, "BST": 1, "C
 _HOURS_FROM_UTC |= {"EET": 2, "EEST": 3, "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _MARKET_ZONES = {"WET": "Europe/Lisbon", "CET": "Europe/Brussels", "EET": "Europe/Helsinki"}
 """Above a column, power exchanges mean by these the local time, in summer too."""
+_AMERICAN_ZONES = {"Pacific": "Los_Angeles", "Mountain": "Denver", "Central": "Chicago", "Eastern": "New_York"}
 _BOTH_SEASONS = re.compile(r"\(?\b([WCE]ET)/[WCE]EST\b\)?")
 
-_CLOCK = r"\d\d?(?::\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]\.?m\.?)?| ?[ap]\.?m\.?)"
+_CLOCK = r"\d\d?(?::\d\d(?::\d\d(?:\.\d+)?)?(?: ?[ap]\.?m\.?)?| ?[ap]\.?m\.?|h\d\d)"
 _DAY_AND_MONTH = re.compile(r"(?<![\d./:+-])(\d\d?)([./-]) ?(\d\d?)\2 ?(?:\d\d){1,2}(?![\d:])")
 _HOUR_RANGE = re.compile(r"(\d\d?) ?[-–] ?(\d\d?)")
 _TIME = re.compile(rf"(?i){_CLOCK}(?![a-z]{{2}})|\d{{4}}[./-]\d\d?[./-]\d|\d{{8}}T\d|\b\d\d?[ -][a-z]{{3,}}[ -]\d{{4}}")
@@ -48,6 +53,11 @@ def as_datetime(clock: float) -> datetime:
     return _EPOCH + timedelta(seconds=clock)
 
 
+def nearest_moves(clocks: NDArray[np.float64]) -> NDArray[np.float64]:
+    """From each time of day to the next by the shorter way, which may lead back, or across midnight."""
+    return DAY / 2 - (DAY / 2 - np.diff(clocks)) % DAY
+
+
 def offset_at(instant: float, zone: tzinfo) -> float:
     return (datetime.fromtimestamp(instant, zone).utcoffset() or timedelta()).total_seconds()
 
@@ -59,16 +69,34 @@ def checked_zone(given: object) -> tzinfo:
         raise InputError(f'timezone must name a zone, such as "Europe/Berlin" or "UTC", not {given!r}') from None
 
 
-def zone_in(header: str) -> tzinfo | None:
-    """The zone that a column's name states, as in MTU (CET/CEST), time_utc or Start (UTC+1)."""
-    if fixed := re.search(r"(?:UTC|GMT) ?([-+])(\d\d?)(?::?(\d\d))?", header):
+def zone_in(text: str) -> tzinfo | None:
+    """The zone that a text states, as in MTU (CET/CEST), time_utc, Start (UTC+1), Europe/Oslo or Pacific Time."""
+    if fixed := re.search(r"(?:UTC|GMT|^) ?([-+])(\d\d?)(?::?(\d\d))?", text):
         return timezone(int(fixed[1] + "1") * timedelta(hours=int(fixed[2]) % 24, minutes=int(fixed[3] or 0) % 60))
-    for word in re.findall(r"[A-Z]{3,}|(?<![a-z])(?i:utc|gmt|cet)(?![a-z])|Utc", header):
+    if place := re.search(r"[A-Z][a-z]+(/[A-Z][\w-]+)+", text):
+        with suppress(InputError):
+            return checked_zone(place[0])
+    if american := re.search(rf"({'|'.join(_AMERICAN_ZONES)}) Time", text):
+        return ZoneInfo(f"America/{_AMERICAN_ZONES[american[1]]}")
+    for word in re.findall(r"[A-Z]{3,}|(?<![a-z])(?i:utc|gmt|cet)(?![a-z])", spaced(text)):
         if (name := word.upper()) in _MARKET_ZONES:
             return ZoneInfo(_MARKET_ZONES[name])
         if name in _HOURS_FROM_UTC:
             return timezone(timedelta(hours=_HOURS_FROM_UTC[name]))
     return None
+
+
+def time_of_day_in(cell: str) -> str | None:
+    found = re.search(rf"(?i){_CLOCK}", cell)
+    return found[0] if found else None
+
+
+def is_readable_time(cell: str) -> bool:
+    for day_first in (True, False):
+        with suppress(ValueError):
+            parse_time(cell, day_first)
+            return True
+    return False
 
 
 def is_written_time(cell: str) -> bool:
@@ -78,6 +106,10 @@ def is_written_time(cell: str) -> bool:
 def is_time_of_day(cell: str) -> bool:
     """With no date, but perhaps with a zone."""
     return bool(re.fullmatch(rf"(?i){_CLOCK} ?(?:[a-z]{{1,4}}|[-+][\d:]+)?", cell))
+
+
+def is_plain_date(cell: str) -> bool:
+    return bool(re.fullmatch(r"\d{1,4}([./-]) ?\w+\1 ?\d{1,4}", cell))
 
 
 def is_hour_range(cell: str) -> bool:
@@ -126,6 +158,8 @@ def parse_time(cell: str, day_first: bool) -> Moment:
     seasons, date = _BOTH_SEASONS.search(cell), _DAY_AND_MONTH.search(cell)
     if date and int(date[3 if day_first else 1]) > 12:
         raise ValueError(f"is no date with the {'day' if day_first else 'month'} first; write all dates the same way")
+    if re.search(r"[\d(] ?\+\d\)?$", cell):
+        raise ValueError("could end in a day or an offset from UTC; write the date, or the offset as +01:00")
     text, extra_days = _for_dateutil(cell)
     try:
         found = parser.parse(text, default=_NO_DATE, dayfirst=day_first and bool(date), tzinfos=_zone)
@@ -140,24 +174,19 @@ def parse_time(cell: str, day_first: bool) -> Moment:
     return Moment(round(seconds) + extra_days * DAY, dated, zone)
 
 
-def without_partial_date(cell: str) -> str:
-    """The time of day alone, for a label with no year, such as Mon 18:00."""
-    clock = re.search(rf"(?i){_CLOCK}", cell)
-    return clock[0] if clock and not re.search(r"\d{4}|\d+[./-] ?\w+[./-] ?\d\d(?![\d:])", cell) else cell
-
-
 def _joined_date(parts: list[str]) -> list[str]:
     """In 03.06.2024 - 18:00 the dash separates no interval."""
-    return [" ".join(parts)] if len(parts) == 2 and not re.search(rf"(?i){_CLOCK}", parts[0]) else parts
+    return [" ".join(parts)] if len(parts) == 2 and not time_of_day_in(parts[0]) else parts
 
 
 def _for_dateutil(cell: str) -> tuple[str, int]:
     """The cell without what dateutil refuses or misreads, and the days that an hour such as 24:00 stands for."""
-    text = re.sub(r"[()]|\bUhr\b", "", _BOTH_SEASONS.sub("", cell)).strip()
+    text = re.sub(r"(?<=[-+]\d\d:\d\d)\[.*\]$|(?<=[-+]\d{4}) \(.*\)$", "", cell)  # Java and JavaScript name the zone.
+    text = re.sub(r"[()]|\bUhr\b", "", _BOTH_SEASONS.sub("", text)).strip()
     text = re.sub(r"(?:UTC|GMT) ?(?=[-+]\d)", "", text)  # It would read UTC+2 as two hours behind.
     text = re.sub(r"(?<=\d{4} )\d\d?(\.\d\d){1,2}$", lambda clock: clock[0].replace(".", ":"), text)
     text = re.sub(r"(?<=\d\.) (?=\d+\.|\d{4})", "", text)
-    if not (hour := re.search(r"(?<![\d:+-])\d\d(?=:\d\d)", text)):
+    if not (hour := re.search(r"(?<![\d:+-])[0-4]\d(?=:\d\d)", text)):
         return text, 0
     days, rest = divmod(int(hour[0]), 24)
     return f"{text[: hour.start()]}{rest:02}{text[hour.end() :]}", days

@@ -9,21 +9,25 @@ from proxmesh.errors import InputError
 from proxmesh.files.table import Table
 from proxmesh.files.units import EXCHANGE_PRICE, KILOWATT_HOURS, KILOWATTS, PER_KWH
 from proxmesh.files.wording import quoted
+from proxmesh.models.calendars import Calendar
 from proxmesh.models.columns import NAME, Columns, Field, Naming
 from proxmesh.models.inputs import insist
 from proxmesh.models.service import warn_of_unused_status
+from proxmesh.models.slot_columns import DATE, END, START, read_timetable
 from proxmesh.models.stays import ARRIVE, ARRIVE_DATE, DEPART, DEPART_DATE, read_stays
-from proxmesh.models.timetable import DATE, END, START, Calendar, Timetable, read_timetable
+from proxmesh.models.timetable import Timetable
 from proxmesh.operators.penalty import Array
 
-_PRICE = Field("price", r"(dayahead|spot|energy|electricity)?price|preis", PER_KWH)
+_PRICE = Field("price", r"(dayahead|spot|market|energy|electricity)?price|preis", PER_KWH, known_by_unit=True)
 _AREA_PRICE = Field("price", r".*price", EXCHANGE_PRICE)
 """Nord Pool's exports, which have a column Delivery Start, call it NO1 Price (EUR)."""
 _LIMIT = Field("limit_kw", r"(power|grid|feeder|site)?limit", KILOWATTS)
 _ENERGY = Field(
-    "energy_kwh", r"(charged|required|requested)?energ(y|ie)(needed|required|requested|delivered)?", KILOWATT_HOURS
+    "energy_kwh",
+    r"(charged|required|requested|total)?(energ(y|ie)|kwh)(needed|required|requested|delivered)?",
+    KILOWATT_HOURS,
 )
-_POWER = Field("max_kw", r"p?max|(max|maximum|rated)?(charging)?power", KILOWATTS)
+_POWER = Field("max_kw", r"p?max|(max|maximum|rated)?(charging)?power|(lade)?leistung", KILOWATTS)
 FIELDS = (_PRICE, _LIMIT, START, END, DATE, NAME, _ENERGY, _POWER, ARRIVE, DEPART, ARRIVE_DATE, DEPART_DATE)
 
 

@@ -10,11 +10,11 @@ from proxmesh.files.source import Source
 from proxmesh.files.table import Table
 from proxmesh.files.times import as_datetime
 from proxmesh.files.wording import warn
+from proxmesh.models.calendars import Calendar
 from proxmesh.models.charging import Scheduler, Tariff
 from proxmesh.models.charging_tables import FIELDS, Vehicles, read_tables
 from proxmesh.models.columns import Naming
 from proxmesh.models.inputs import OWN_FILES, Currency, insist, number, open_table, own_rows, places, sharers
-from proxmesh.models.timetable import Calendar
 from proxmesh.operators.base import Decisions, Operator, Prox, Report
 from proxmesh.operators.display import Chart, Exhibit, Quantity
 from proxmesh.operators.penalty import Accuracy, Array, Penalty, Shape
@@ -54,7 +54,7 @@ def build(
     (timetable, price, limit, money), fleet = read_tables(prices, table, naming, calendar, limit_kw, max_kw)
     rows, hours = own_rows(table, vehicles, agent, agents), timetable.hours
     energy, most = _needs(table, fleet, rows, len(price), hours, may_fall_short=shortfall is not None)
-    feeder = Feeder(timetable.labels, limit, hours, Currency.checked(currency, money))
+    feeder = Feeder(timetable.labels, timetable.starts(), limit, hours, Currency.checked(currency, money))
     allowance = limit * hours / sharers(agents, present)
     station = ChargingStation(fleet.names[rows], energy, most, price, allowance, feeder, shortfall)
     common = {
@@ -111,7 +111,9 @@ def _needs(
 class Feeder(NamedTuple):
     """What the plan is shown against."""
 
+    labels: list[str] | None
     starts: list[str] | None
+    """In ISO 8601, if the slots have times."""
     limit_kw: Array
     slot_hours: float
     currency: Currency
@@ -181,7 +183,9 @@ class ChargingStation(Operator):
     def decisions(self, step: Prox) -> Decisions:
         vehicles, slots = np.nonzero(self._present)
         power = np.maximum(np.asarray(step.private)[self._present.ravel()], 0.0) / self._feeder.slot_hours
-        return {"vehicle": [self._vehicles[row] for row in vehicles], "slot": slots.tolist(), "kw": power.tolist()}
+        plan = {"vehicle": [self._vehicles[row] for row in vehicles], "slot": slots.tolist(), "kw": power.tolist()}
+        starts = self._feeder.starts
+        return {**plan, "start": [starts[slot] for slot in slots]} if starts else plan
 
     def _short(self, step: Prox) -> dict[int, float]:
         """The kWh that vehicles lack, by their rows."""
@@ -200,8 +204,8 @@ class ChargingStation(Operator):
         return Report(tables={"shortfall": table})
 
     def display(self, step: Prox, sums: Mapping[str, float]) -> Sequence[Exhibit]:
-        starts, limit, hours, currency = self._feeder
-        slots, axis = starts or list(map(str, range(len(limit)))), f"slot of {hours:g} h"
+        labels, _, limit, hours, currency = self._feeder
+        slots, axis = labels or list(map(str, range(len(limit)))), f"slot of {hours:g} h"
         # Left to itself, a vehicle takes all that it can from its arrival on.
         greedy = np.clip(self.energy[:, None] - (self.most.cumsum(axis=1) - self.most), 0.0, self.most).sum(axis=0)
         planned, uncoordinated = np.maximum(self._loads(step), 0.0) / hours, greedy / hours

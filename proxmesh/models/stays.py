@@ -9,17 +9,18 @@ from proxmesh.files import times
 from proxmesh.files.times import DAY, Moment
 from proxmesh.files.units import split_unit
 from proxmesh.files.wording import quoted, warn
+from proxmesh.models.calendars import EITHER_ORDER, Calendar
 from proxmesh.models.columns import Columns, Field
 from proxmesh.models.inputs import insist
-from proxmesh.models.timetable import EITHER_ORDER, Calendar, Times, Timetable
+from proxmesh.models.timetable import Times, Timetable
 from proxmesh.operators.penalty import Array
 
-_ARRIVING = r"(session|charging|transaction)?(arriv(e|ed|al)|start(ed)?|plug(ged)?in|connect(ed|ion)?|ankunft)"
+_OF_A_STAY = r"(utc)?(session|charging|transaction)?"
+_ARRIVING = _OF_A_STAY + r"(arriv(e|ed|al)|start(ed)?|plug(ged)?in|connect(ed|ion)?|ankunft|beginn)"
 _DEPARTING = (
-    r"(session|charging|transaction)?"
-    r"(depart(ed|ure)?|end(ed)?|stop(ped)?|plug(ged)?out|unplug(ged)?|disconnect(ed|ion)?|abfahrt)"
+    _OF_A_STAY + r"(depart(ed|ure)?|end(ed)?|stop(ped)?|plug(ged)?out|unplug(ged)?|disconnect(ed|ion)?|abfahrt|ende)"
 )
-_WHEN = r"((date)?time(stamp)?|at)?(utc)?"
+_WHEN = r"((date)?time(stamp)?|at|zeit)?(utc)?"
 ARRIVE, DEPART = Field("arrive", _ARRIVING + _WHEN), Field("depart", _DEPARTING + _WHEN)
 ARRIVE_DATE, DEPART_DATE = (
     Field("arrive_date", _ARRIVING + "date|date|datum"),
@@ -42,6 +43,8 @@ def read_stays(columns: Columns, timetable: Timetable, calendar: Calendar) -> tu
     fields = zip(first, (ARRIVE_DATE, DEPART_DATE), strict=True)
     dates = [columns.find(field) if times.is_time_of_day(cell) else None for cell, field in fields]
     cells = [cell for header in (*headers, *dates) if header for cell in table.distinct(header)]
+    if timetable.hours < 24 and all(map(times.is_plain_date, cells)):
+        raise table.fault(headers[0], 0, f"{quoted(first[0])} has no time of day; write it as 2024-06-03 18:00")
     orders = calendar.day_first_choices(cells)
     # Where day and month could be either, the reading counts that puts the most stays within the slots.
     readings, errors = [], []
@@ -125,6 +128,8 @@ class _Placing:
     def _on_their_days(self, row: int, arrive: Moment, depart: Moment) -> tuple[Moment, Moment]:
         """A departure that has only a time of day is the next such time after the arrival."""
         length = (depart.clock - arrive.clock) % DAY or DAY
+        if not depart.dated:
+            length = max(length, depart.clock - arrive.clock % DAY)  # As from 06:00 to 31:00.
         if arrive.dated:
             return arrive, depart if depart.dated else depart._replace(clock=arrive.clock + length)
         if depart.dated:

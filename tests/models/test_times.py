@@ -61,7 +61,10 @@ SPELLINGS = {
         "%d-%b-%Y %H:%M:%S",
         "%a, %d %b %Y %H:%M:%S GMT",
         "%B %d, %Y %I:%M %p",
+        "%a %b %d %Y %H:%M:%S GMT+0200 (Central European Summer Time)",
+        "%Y-%m-%dT%H:%M+02:00[Europe/Berlin]",
         "%H:%M",
+        "%Hh%M",
         "%I:%M:%S %p",
     )
 } | {"spreadsheet": serial, "unix": lambda moment: int(moment.replace(tzinfo=UTC).timestamp())}
@@ -87,6 +90,10 @@ def test_times_read_the_same_however_they_are_written(tmp_path, spell, order):
         (stay("21:30", "00:15"), {"timezone": "Europe/London"}),
         ("Energy (Wh),Max power (W),Start (UTC),End (UTC)\n100,1000,2024-06-03 20:30,2024-06-03 23:15", {}),
         ("Start Date,End Date,Energy (kWh)\n6/3/2024 22:30,6/4/2024 1:15,0.1", {"max_kw": 1}),
+        ("Start,End,Time zone,kWh\n2024-06-03 20:30,2024-06-03 23:15,UTC,0.1", {"max_kw": 1}),
+        ("Start,Start Time Zone,End,End Time Zone,kWh\n2024-06-03 13:30,PDT,2024-06-04 00:15,BST,0.1", {"max_kw": 1}),
+        ("UTCTransactionStart,UTCTransactionStop,TotalEnergy,MaxPower\n20:30,23:15,0.1,1", {}),
+        ("arrive (Europe/London),depart (Europe/London),energy,unit\n21:30,00:15,100,Wh", {"max_kw": 1}),
         ("Date;Arrival;Departure;Energy kWh\n03.06.2024;22:30;01:15;0,1", {"max_kw": 1}),
         ("Start date,Start time,End date,End time,energy\n2024-06-03,22:30,2024-06-04,01:15,0.1", {"max_kw": 1}),
         (
@@ -110,6 +117,13 @@ def test_session_lists_meet_the_slots_whatever_their_zone(tmp_path, vehicles, ke
         slots_at(["10 PM", "11 PM", "12 AM", "1 AM"]),
         slots_at(NIGHT, ""),
         slots_at(NIGHT, "Zeitpunkt"),
+        slots_at(["22:00", "", "midnight", "01:00 (+1)"]),
+        slots_at([f"{start.day}. Juni 2024 {start:%H:%M}" for start in NIGHT]),
+        slots_at([f"{start:%H:%M}-{start:%H}:59" for start in NIGHT]),
+        slots_at([f"{start + HOUR};{start}" for start in NIGHT], "valid_to;valid_from"),
+        slots_at([f"{start:%m/%d/%Y};{start.hour + 1}" for start in NIGHT], "Delivery Date;Hour Ending"),
+        slots_at([f"{start:%d.%m.%Y;%H:%M}" for start in NIGHT], "Start date;Start time"),
+        slots_at(["03.06.2024;22:00", ";23:00", "04.06.2024;00:00", ";01:00"], "Date;Time"),
         slots_at([start + HOUR for start in NIGHT], "Interval end"),
         slots_at([f"{start:%d.%m.%Y;%H:%M}" for start in NIGHT], "Date;Time"),
         slots_at([f"{start:%d.%m.%Y %H:%M}-{start + HOUR:%H:%M}" for start in NIGHT]),
@@ -153,6 +167,16 @@ def nord_pool(slots):
     return ["Delivery Start (CET);Delivery End (CET);NO1 Price (EUR)", *rows]
 
 
+def smard(slots):
+    rows = [f"{a:%b %d, %Y %I:%M %p};{b:%b %d, %Y %I:%M %p};{price}.00" for price, (a, b) in enumerate(slots)]
+    return ["Start date;End date;Germany/Luxembourg [€/MWh] Original resolutions", *rows]
+
+
+def awattar(slots):
+    rows = [f"{a.timestamp():.0f}000,{b.timestamp():.0f}000,{price},Eur/MWh" for price, (a, b) in enumerate(slots)]
+    return ["start_timestamp,end_timestamp,marketprice,unit", *rows]
+
+
 def offsets(slots):
     return ["time,price_eur_per_mwh", *(f"{start.isoformat()},{price}" for price, (start, _) in enumerate(slots))]
 
@@ -161,12 +185,14 @@ def no_zone(slots):
     return ["start,Price [€/MWh]", *(f"{start:%Y-%m-%d %H:%M},{price}" for price, (start, _) in enumerate(slots))]
 
 
-@pytest.mark.parametrize("export", [entso_e_old, entso_e_new, nord_pool, offsets, no_zone])
+@pytest.mark.parametrize("export", [entso_e_old, entso_e_new, nord_pool, smard, awattar, offsets, no_zone])
 @pytest.mark.parametrize("minutes", [60, 15])
 @pytest.mark.parametrize(("day", "hours"), [((2024, 3, 31), 23), ((2024, 6, 3), 24), ((2024, 10, 27), 25)])
 def test_day_ahead_prices_on_every_kind_of_day(tmp_path, export, minutes, day, hours):
     text = "\n".join(export(local_day(datetime(*day), timedelta(minutes=minutes))))
-    found = station(tmp_path, text, stay("01:00", "05:00"))
+    found = station(
+        tmp_path, text, stay("01:00", "05:00"), **{"timezone": "Europe/Vienna"} if export is awattar else {}
+    )
     assert found.price == pytest.approx(np.arange(hours * 60 // minutes) / 1000)
     assert found.allowance[0] == 50 * minutes / 60
     assert (found.most.sum(), found.most[0].nonzero()[0][0]) == (hours - 20, 60 // minutes)
@@ -240,6 +266,12 @@ ONE_DAY = slots_at(["03/06/2024 22:00", "03/06/2024 23:00"])
         (slots_at(NIGHT), stay("2024-06-01 10:00", "2024-06-01 12:00"), {}, "departs before the first slot"),
         (slots_at(NIGHT), stay("3 June 22:00", "4 June 01:00"), {}, "has no year"),
         (slots_at(NIGHT), stay("2024-06-03 22:00 XYZ", "01:00"), {}, "cannot be read as a time"),
+        (slots_at(NIGHT), stay("2024-06-03", "2024-06-04"), {}, "has no time of day"),
+        (slots_at(NIGHT), stay("22:30", "01:15+1"), {}, "could end in a day or an offset"),
+        (slots_at(["22:00", "23:00", "Average"]), stay(), {}, "row 4"),
+        (slots_at(["22:00", "", "00:00", "02:00"]), stay(), {}, "row 3, column 'start': the cell is empty"),
+        ("x,Hinta snt/kWh\n1,9\n", stay(), {"columns": {"price": "Hinta"}}, "the unit 'snt/kWh' cannot be converted"),
+        ("DE [€/MWh] raw,BE [€/MWh] raw\n1,9\n", stay(), {}, "several columns that could be 'price'"),
         (slots_at(["22:00", "23:00"]), stay(*STAY), {}, "has a date, but the slots have none"),
         (slots_at(["peak", "night"]), stay(*STAY), {}, "the stays are times, but the slots have none"),
         (slots_at(NIGHT), stay().replace("arrive", "arrive (h)"), {}, "plain numbers count slots"),
@@ -270,3 +302,49 @@ def test_sites_whose_slots_start_at_different_times_are_refused(tmp_path):
     sites = [station(tmp_path, slots_at(f"{start}+0{hours}:00" for start in NIGHT), stay()) for hours in (1, 2)]
     with pytest.raises(InputError, match="disagree on the start of the first slot"):
         pm.solve(sites)
+
+
+@pytest.mark.parametrize(
+    "header",
+    ["EUR/MWh", "PriceEurPerMwh", "Price (NO1) [EUR/MWh] net", "Price (EUR) per MWh", "Prix (€/MWh, HT)", "price_mwh"],
+)
+def test_a_unit_is_found_wherever_it_stands_in_the_name(tmp_path, header):
+    assert station(tmp_path, f"x;{header}\n1;80\n", stay()).price.tolist() == [0.08]
+
+
+@pytest.mark.parametrize(
+    ("slots", "warning"),
+    [
+        ("Prices in EUR/MWh\n\n" + slots_at(NIGHT), 'as the title says, set units = { price = "EUR/MWh" }'),
+        (slots_at(NIGHT, "SETTLEMENTDATE"), "'SETTLEMENTDATE' are taken for the starts"),
+        (slots_at([f"{start};Mars" for start in NIGHT], "start;Time zone"), "the zone 'Mars' is unknown"),
+    ],
+    ids=["title", "unnamed times", "zone"],
+)
+def test_what_had_to_be_assumed_gets_a_warning(tmp_path, caplog, slots, warning):
+    assert station(tmp_path, slots, stay()).price.tolist() == PRICES
+    assert warning in caplog.text
+
+
+def test_the_time_of_an_export_is_not_a_slots_time(tmp_path):
+    found = station(tmp_path, slots_at([f"2024-06-03 13:00:0{second}" for second in range(4)], "fetched"), stay())
+    assert found.allowance.tolist() == [50] * 4
+
+
+@pytest.mark.parametrize(
+    ("starts", "keys", "stated"),
+    [
+        (
+            ["27.10.2024 02:00"] * 2,
+            {"timezone": "Europe/Berlin"},
+            ["2024-10-27T02:00:00+02:00", "2024-10-27T02:00:00+01:00"],
+        ),
+        (["04.06.2024 00:00", "03.06.2024 23:45"], {}, ["2024-06-03T23:45:00", "2024-06-04T00:00:00"]),
+        (["11 PM", "12 AM"], {}, ["23:00:00", "00:00:00"]),
+        (["03/06/2024 22:00", "03/06/2024 23:00"], {}, ["22:00:00", "23:00:00"]),
+        (["peak", "night"], {}, None),
+    ],
+)
+def test_decisions_say_when_each_slot_starts(tmp_path, starts, keys, stated):
+    (plan,) = pm.solve([station(tmp_path, slots_at(starts), stay(0, 2), **keys)]).decisions.values()
+    assert (plan["slot"], plan.get("start")) == ([0, 1], stated)
