@@ -18,8 +18,8 @@ class Sheet:
 
     def __init__(self, parts):
         self.opti, self.shared, self.below, self.equal, self.names = ca.Opti(), {}, {}, {}, {}
-        self.opti.minimize(sum(part(self) for part in parts))
         self.require = self.opti.subject_to
+        self.opti.minimize(sum(part(self) for part in parts))
 
     def __getitem__(self, name):
         return self.names[name] if name in self.names else self.shared[name]
@@ -58,7 +58,7 @@ class Sheet:
             self.opti.subject_to(term <= 0)
         for term in self.equal.values():
             self.opti.subject_to(term == 0)
-        options = {"print_level": 0, "sb": "yes", "tol": 1e-9, **options}
+        options = {"print_level": 0, "sb": "yes", "tol": 1e-9, "acceptable_tol": 1e-5, "acceptable_iter": 3, **options}
         self.opti.solver("ipopt", {"print_time": False, "expand": True, "detect_simple_bounds": True}, options)
         return self
 
@@ -78,7 +78,11 @@ def central_cost(parts, sheets=(), agents=()):
             whole.opti.set_initial(
                 whole[name], value + 1e-6 * (np.ptp(value) or 1e-3) * chance.normal(size=value.shape)
             )
-    return whole.opti.solve().value(whole.opti.f)
+    try:
+        whole.opti.solve()
+    except RuntimeError:  # Rows in squared pascals cannot meet an absolute tolerance.
+        assert whole.opti.stats()["return_status"] == "Search_Direction_Becomes_Too_Small"
+    return whole.opti.value(whole.opti.f)
 
 
 def swing(angle, speed, others, torque, seconds=0.1):
@@ -96,8 +100,8 @@ def pendulums(count=4, seed=0, horizon=15):
         speed = sheet.private(f"speed {i}", np.zeros(horizon + 1))
         torque = sheet.private(f"torque {i}", np.zeros(horizon), -2, 2)
         later = swing(angle[:-1], speed[:-1], [one[:-1] for one in others], torque)
-        sheet.opti.subject_to(ca.vertcat(angle[0], speed[0]) == sheet.reading(f"state {i}", start[i]))
-        sheet.opti.subject_to([angle[1:] == later[0], speed[1:] == later[1]])
+        sheet.require(ca.vertcat(angle[0], speed[0]) == sheet.reading(f"state {i}", start[i]))
+        sheet.require([angle[1:] == later[0], speed[1:] == later[1]])
         return 5 * ca.sumsqr(angle) + ca.sumsqr(speed) + 0.2 * ca.sumsqr(torque)
 
     return [partial(pendulum, i) for i in range(count)]
@@ -114,8 +118,8 @@ def rooms(count=3, seed=0, horizon=12):
             sheet.private(f"air {i}", np.full(horizon, 0.05), 0, 0.2),
         )
         cooling = 1005 * air * (heat[:-1] - 286)
-        sheet.opti.subject_to(heat[0] == sheet.reading(f"now {i}", start[i]))
-        sheet.opti.subject_to(heat[1:] == heat[:-1] + 600 / 5e5 * (gains[i] - cooling))
+        sheet.require(heat[0] == sheet.reading(f"now {i}", start[i]))
+        sheet.require(heat[1:] == heat[:-1] + 600 / 5e5 * (gains[i] - cooling))
         sheet.add(sheet.below, "chiller", cooling - 850)
         return ca.sumsqr(heat - 295) + 2e3 * ca.sum1(air**3)
 
@@ -130,10 +134,10 @@ def pipeline(count=4, seed=0):
         inlet, outlet = (sheet.common(f"pressure {j}", 5e6) for j in (i, i + 1))
         flow, onward = (sheet.common(f"flow {j}", 50.0) for j in (i, i + 1))
         ratio = sheet.private(f"ratio {i}", 1.1, 1, 1.6)
-        sheet.opti.subject_to([(ratio * inlet) ** 2 - outlet**2 == 2.5e9 * flow**2, flow == onward + demands[i]])
-        sheet.opti.subject_to([ratio * inlet <= 7e6, outlet >= 4.5e6])
+        sheet.require([(ratio * inlet) ** 2 - outlet**2 == 2.5e9 * flow**2, flow == onward + demands[i]])
+        sheet.require([ratio * inlet <= 7e6, outlet >= 4.5e6])
         if i in (0, count - 1):
-            sheet.opti.subject_to(onward == 0 if i else inlet == 5e6)
+            sheet.require(onward == 0 if i else inlet == 5e6)
         return (1 + 0.3 * i) * 4e5 * flow * (ratio**0.23 - 1)
 
     return [partial(section, i) for i in range(count)]
@@ -149,9 +153,9 @@ def reactors(count=3, seed=0):
         first, second = (
             600 * volumes[i] * k * ca.exp(-energy / (8.314 * heat)) for k, energy in ((2e4, 5e4), (3e7, 7.5e4))
         )
-        sheet.opti.subject_to(left * ca.vertcat(1 + first, 1 + second) == fed + ca.vertcat(0, first * left[0]))
+        sheet.require(left * ca.vertcat(1 + first, 1 + second) == fed + ca.vertcat(0, first * left[0]))
         if not i:
-            sheet.opti.subject_to(fed == np.array([1000, 0]))
+            sheet.require(fed == np.array([1000, 0]))
         return 0.02 * (heat - 300) ** 2 - 3 * left[1] * (i == count - 1)
 
     return [partial(tank, i) for i in range(count)]
@@ -210,10 +214,10 @@ def robots(count=3, seed=0, horizon=12):
         speed = sheet.private(f"speed {i}", np.full((1, horizon), 0.1), 0, 1.5)
         turn, own = sheet.private(f"turn {i}", np.zeros((1, horizon)), -1.5, 1.5), paths[i]
         ahead = ca.vertcat(speed * ca.cos(heading[:-1]), speed * ca.sin(heading[:-1]))
-        sheet.opti.subject_to([own[:, 0] == starts[i], heading[0] == turns[i] + np.pi])
-        sheet.opti.subject_to([own[:, 1:] == own[:, :-1] + 0.5 * ahead, heading[1:] == heading[:-1] + 0.5 * turn])
+        sheet.require([own[:, 0] == starts[i], heading[0] == turns[i] + np.pi])
+        sheet.require([own[:, 1:] == own[:, :-1] + 0.5 * ahead, heading[1:] == heading[:-1] + 0.5 * turn])
         for _, j in filter(lambda pair: pair[0] == i, combinations(range(count), 2)):
-            sheet.opti.subject_to(ca.sum1((own - paths[j])[:, 1:] ** 2) >= 1)
+            sheet.require(ca.sum1((own - paths[j])[:, 1:] ** 2) >= 1)
         return ca.sumsqr(own + ca.repmat(starts[i], 1, horizon + 1)) + ca.sumsqr(speed) + ca.sumsqr(turn)
 
     return [partial(robot, i) for i in range(count)]

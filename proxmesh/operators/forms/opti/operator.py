@@ -41,7 +41,7 @@ class OptiOperator(Operator):
         self.size = self._shared + self.inequalities + self.equalities
         self._program = Program(symbols.x, symbols.p, opti.f, rows, opti.g.numel())
         self._limits, self._guess = Evaluator([symbols.p], limits), symbols.guess()
-        self._steps = LocalSteps(self._program, self._guess, self._shared, self.inequalities, symbols.constraint)
+        self._steps = LocalSteps(self._program, self._guess, self._shared, self.inequalities, self.describe)
         public = {hash(each) for _, each in parts}
         self._private = [variable for variable in symbols.variables if hash(variable) not in public]
         self._answer: tuple[Array, Array] | None = None
@@ -56,6 +56,18 @@ class OptiOperator(Operator):
         None before the first solve, and after one that found no answer.
         """
         return None if self._answer is None else self._evaluate(ca.MX(expression), *self._answer)
+
+    def evaluate(self, expression: Any, step: Prox) -> Any:
+        """The same at a step."""
+        return self._evaluate(expression, _private(step), self._program.parameters)
+
+    def multipliers(self, step: Prox) -> Array:
+        """Of the rows of `opti.g`."""
+        return _private(step)[self._program.variables :]
+
+    def describe(self, row: int) -> str:
+        """What messages call the constraint that has this row of `opti.g`."""
+        return self._symbols.constraint(row)
 
     def prox(self, point: Array, penalty: Penalty, accuracy: Accuracy, previous: Array) -> Prox:
         return self._steps.prox(point, penalty, previous)
@@ -80,22 +92,21 @@ class OptiOperator(Operator):
         return sizes[program.own + self._shared :]
 
     def decisions(self, step: Prox) -> Decisions | None:
-        if not self._private or step.private is None:
+        if not self._private:
             return None
         labels, values = [], []
         for variable in self._private:
             labels += Declaration(self._symbols.name(variable), shape_of(variable)).labels
-            values += np.ravel(self._evaluate(variable, step.private, self._program.parameters)).tolist()
+            values += np.ravel(self.evaluate(variable, step)).tolist()
         return {"variable": labels, "value": values}
 
     def binding_constraints(self, step: Prox) -> list[str]:
-        prices = np.abs(np.zeros(0) if step.private is None else step.private[self._program.variables :])
+        prices = np.abs(self.multipliers(step))
         rows = np.argsort(-prices)[: min(np.count_nonzero(prices), 10 * _MOST_BINDING)]
-        return list(dict.fromkeys(map(self._symbols.constraint, rows.tolist())))[:_MOST_BINDING]
+        return list(dict.fromkeys(map(self.describe, rows.tolist())))[:_MOST_BINDING]
 
     def final_report(self, step: Prox, sums: Mapping[str, float]) -> Report:
-        found = step.private is not None and not any(map(sums.get, NO_ANSWER))
-        self._answer = (np.asarray(step.private), self._program.parameters) if found else None
+        self._answer = None if any(map(sums.get, NO_ANSWER)) else (_private(step), self._program.parameters)
         return Report()
 
     def withdraw_answer(self, sums: Mapping[str, float]) -> None:
@@ -141,8 +152,7 @@ class OptiOperator(Operator):
         return {(hash(each), self._symbols.name(each)): own for each, own in zip(parameters, pieces, strict=False)}
 
     def _x(self, step: Prox) -> Array:
-        assert step.private is not None
-        return step.private[: self._program.variables]
+        return _private(step)[: self._program.variables]
 
     def _take(self, values: Array) -> None:
         self._steps.set_parameters(values, *self._checked_limits(values))
@@ -150,7 +160,7 @@ class OptiOperator(Operator):
     def _checked_limits(self, values: Array) -> tuple[Array, Array]:
         lower, upper = self._limits(values)
         for row in np.flatnonzero(np.isnan(lower) | np.isnan(upper))[:1]:
-            raise InputError(f"a limit of {self._symbols.constraint(row)} is NaN at the parameters' values")
+            raise InputError(f"a limit of {self.describe(row)} is NaN at the parameters' values")
         return lower, upper
 
     def _require_finite_start(self) -> None:
@@ -160,7 +170,7 @@ class OptiOperator(Operator):
         gradient = Evaluator([self._symbols.x, self._symbols.p], [self._cost_gradient()])(x, program.parameters)[0]
         if len(bad := np.r_[np.flatnonzero(~np.isfinite(values)), rows[~np.isfinite(slopes)]]):
             what, entries = self._row(bad[0]), columns[rows == bad[0]]
-        elif not np.isfinite(cost + gradient.sum()):
+        elif not np.isfinite([cost, *gradient]).all():
             what, entries = "the cost", np.flatnonzero(~np.isfinite(gradient) | np.isfinite(gradient).all())
         else:
             return
@@ -175,7 +185,7 @@ class OptiOperator(Operator):
 
     def _row(self, row: int) -> str:
         if row < self._program.own:
-            return self._symbols.constraint(row)
+            return self.describe(row)
         ends = self._program.own + np.cumsum([part.size for part in self._parts])
         return repr(self._parts[ends.searchsorted(row, "right")].name)
 
@@ -190,3 +200,8 @@ class OptiOperator(Operator):
         count = self._program.variables
         (values,) = evaluator(private[:count], private[count:], parameters, self._symbols.read(others))
         return values.reshape(shape) if (shape := shape_of(expression)) else float(values[0])
+
+
+def _private(step: Prox) -> Array:
+    assert step.private is not None
+    return step.private

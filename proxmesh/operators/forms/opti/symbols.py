@@ -67,10 +67,9 @@ class Symbols:
 
     def constraint(self, row: int) -> str:
         """The one that has this row of `opti.g`."""
-        constraints = self._advanced.constraints()
-        metas = enumerate(map(self._advanced.get_meta_con, constraints))
-        number, meta = next((at, meta) for at, meta in metas if meta.start <= row < meta.stop)
-        return f"constraint {number}{_place(meta)}"
+        found = self._advanced.g_lookup(int(row))
+        number = list(map(hash, self._advanced.constraints())).index(hash(found))
+        return f"constraint {number}{_place(self._advanced.get_meta_con(found))}"
 
     def owners(self, entries: Iterable[int]) -> list[str]:
         """The variables that have these entries of x."""

@@ -1,6 +1,7 @@
 """An agent's proximal steps, each of which is a local minimum of a nonlinear program near the step before."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,10 +15,21 @@ from proxmesh.operators.solvers.nlp.newton import Newton
 from proxmesh.operators.solvers.nlp.program import Iterate, Program, Rows
 from proxmesh.operators.solvers.nlp.scaling import Units, natural_units
 
-_NUDGES = 1e-4, 1e-2, 0.3
-"""Ipopt stays at a stationary point that it starts on. So each try starts this share of the variables' ranges off."""
+_NUDGES = 1e-4, 1e-2, 0.0, 0.3
+"""Ipopt stays at a stationary point that it starts on. So each try starts this share of the variables' ranges off.
+The try with none is in the user's own units, so that a model which Ipopt solves as it is written is solved here."""
+_SOFT_START = 10
+"""A coupled constraint starts this much softer than its natural units suggest. The agents then choose by its price
+before its limit holds them, which takes fewer rounds and more often leads to the cheaper local minima."""
 _RUN_OFF = 1e12
 """A variable that is this many times its range from the first guess has no limit."""
+_FIRMER = 10.0, 1e4
+_STIFF = 1e-3
+"""A compliance below this, in natural units, is a stiff penalty."""
+
+
+class _RunOff(ProxError):
+    """The step has no minimum."""
 
 
 class Start(NamedTuple):
@@ -50,34 +62,53 @@ class LocalSteps:
 
     def curvature(self) -> Array:
         """For each coordinate of z, at the first guess."""
-        units, first = self._units(self._first), self._program.variables + self._program.own
-        return (units.factors**2)[first:] ** np.where(self._is_shared, 1, -1) * units.known[first:]
+        units, first = self._units(self._guess), self._program.variables + self._program.own
+        squares = units.factors[first:] ** 2
+        return np.where(self._is_shared, squares, _SOFT_START / squares) * units.known[first:]
 
     def prox(self, point: Array, penalty: Penalty, previous: Array) -> Prox:
-        weights, own, spent = penalty.diagonal(len(point)), self._program.own, self._iterations
-        level = np.where(self._is_shared, point, -weights * point)
-        rows = self._rows(level, np.where(self._is_shared, 1 / weights, weights))
-        if not np.isfinite(level + rows.compliance[own:]).all():
-            raise ProxError("the penalty is beyond what floating point can hold")
+        """Under a penalty that is softer than the cost is concave, there may be no such step. It is then held back
+        near `previous`, and says so in its residual. The rounds see the concavity in that, and raise the penalty."""
+        weights, spent = penalty.diagonal(len(point)), self._iterations
         start = min(self._starts, key=lambda each: penalty.length(each.z - previous), default=None)
+        for firmer in self._ever_firmer(weights):
+            near = point if firmer is weights else previous + weights / firmer * (point - previous)
+            with suppress(_RunOff):
+                self._starts = [step := self._step(near, firmer, start), *([start] if start else [])]
+                residual = None if firmer is weights else (firmer - weights) * (previous - step.z)
+                private = np.concatenate([step.iterate.x, step.iterate.multipliers[: self._program.own]])
+                return Prox(step.z, residual, self._iterations - spent, private)
+        raise ProxError("its variables run off, so the cost seems to fall without limit; add a bound or a penalty")
+
+    def _ever_firmer(self, weights: Array) -> Iterator[Array]:
+        """A multiplier's penalty holds the step more firmly as it gets smaller."""
+        yield weights
+        natural = np.where((stated := self.curvature()) > 0, stated, weights)
+        for factor in _FIRMER:
+            yield np.where(
+                self._is_shared, np.maximum(weights, natural) * factor, np.minimum(weights, natural) / factor
+            )
+
+    def _step(self, point: Array, weights: Array, start: Start | None) -> Start:
+        own, level = self._program.own, np.where(self._is_shared, point, -weights * point)
+        rows = self._rows(level, compliance := np.where(self._is_shared, 1 / weights, weights))
+        if not np.isfinite(level + compliance).all():
+            raise ProxError("the penalty is beyond what floating point can hold")
         if start and (found := self._newton.solve(start.iterate, rows, start.units.factors)):
             units = start.units
         else:
             found, units = self._search(rows, start)
         if (np.abs(found.x - self._guess) > _RUN_OFF * self._ranges).any():
-            raise ProxError(_RUNS_OFF)
+            raise _RunOff
         prices = np.where(self._is_inequality, found.multipliers[own:].clip(0), found.multipliers[own:])
-        z = np.where(self._is_shared, self._program.values(found.x)[1][own:], prices)
-        self._starts = [Start(z, found, units), *([start] if start else [])]
-        return Prox(z, None, self._iterations - spent, np.concatenate([found.x, found.multipliers[:own]]))
-
-    @cached_property
-    def _first(self) -> Iterate:
-        return Iterate(self._guess, np.zeros(self._program.rows), np.zeros(self._program.rows, np.int8))
+        # A stiff penalty would magnify the rounding of x into a force, and a soft one that of the force into z.
+        stiff = compliance * units.factors[-len(point) :] ** 2 < _STIFF
+        values = np.where(stiff, point + compliance * prices, self._program.values(found.x)[1][own:])
+        return Start(np.where(self._is_shared, values, prices), found, units)
 
     @cached_property
     def _ranges(self) -> Array:
-        units = self._units(self._first)
+        units = self._units(self._guess)
         return np.maximum(units.factors[: len(self._guess)] * np.sqrt(units.cost), np.maximum(abs(self._guess), 1))
 
     @cached_property
@@ -97,18 +128,21 @@ class LocalSteps:
             np.concatenate([np.zeros(len(lower)), compliance]),
         )
 
-    def _units(self, point: Iterate) -> Units:
+    def _units(self, x: Array, compliance: Array | float = 0.0) -> Units:
+        """With the `compliance` of the rows of z, which gives a scale to an agent that has no cost."""
         zero = np.zeros(len(self._is_shared))
-        return natural_units(self._program, point.x, point.multipliers, *self._rows(zero, zero)[:2])
+        return natural_units(self._program, x, self._guess, self._rows(zero, zero + compliance))
 
     def _search(self, rows: Rows, start: Start | None) -> tuple[Iterate, Units]:
-        """By Ipopt, whose answer Newton's method then makes exact. After a failure it starts from the first guess."""
-        x, units = (start.iterate.x, start.units) if start else (self._guess, self._units(self._first))
-        chance, solved = np.random.default_rng(0), None
+        """By Ipopt, whose answer Newton's method then makes exact."""
+        x, solved = start.iterate.x if start else self._guess, None
+        chance = np.random.default_rng(0)
         for nudge in _NUDGES:
-            ending, found = self._ipopt.solve(x, nudge * chance.uniform(-1, 1, len(x)), rows, units)
+            units = self._units(x, rows.compliance[self._program.own :])
+            offset = nudge * chance.uniform(-1, 1, len(x))
+            ending, found = self._ipopt.solve(x, offset, rows, units if nudge else units.as_written())
             if ending is not Ending.SOLVED:
-                x, units = self._guess, self._units(self._first)
+                x = self._guess
                 continue
             x, solved = found.x, found
             if exact := self._newton.solve(found, rows, units.factors):
@@ -121,7 +155,7 @@ class LocalSteps:
 
     def _failure(self, ending: Ending, found: Iterate, units: Units) -> ProxError:
         if ending is Ending.DIVERGED:
-            return ProxError(_RUNS_OFF)
+            return _RunOff()
         if ending is Ending.FAILED or not self._program.own:
             return ProxError(
                 f"Ipopt could not take its step ({self._ipopt.status}). Its functions must be smooth and defined "
@@ -133,6 +167,3 @@ class LocalSteps:
             f"no point was found that meets its own constraints; the worst miss is in "
             f"{self._describe(int(misses.argmax()))}. Loosen that, or give another first guess"
         )
-
-
-_RUNS_OFF = "its variables run off, so the cost seems to fall without limit; add a bound or a penalty"

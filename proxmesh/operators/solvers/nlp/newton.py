@@ -23,7 +23,7 @@ _SLACK = 1e-12
 _QUICK = 0.02
 """The matrix is renewed unless an iteration leaves less than this share of the error."""
 _MOST_ITERATIONS = 16
-_MOST_ACTIVE_SETS = 12
+_MOST_ACTIVE_SETS = 40
 """For one iteration."""
 _MOST_USES = 10
 """The steps after which the inertia is tested again, since a minimum can turn into a saddle without moving."""
@@ -105,10 +105,16 @@ class Newton:
         rows: Rows,
         slack: Array,
     ) -> tuple[Array, NDArray[np.int8]] | None:
-        """Solves the linearised conditions, by a primal-dual active-set method."""
-        count, limited = len(gradient), rows.lower < rows.upper
+        """Solves the linearised conditions, by a parametric active-set method.
+
+        It goes in a straight line towards the solution for the present active set, until a row meets its limit or a
+        multiplier reaches zero. That row changes sides, and it goes on from there.
+        """
+        count, limited, seen = len(gradient), rows.lower < rows.upper, set()
         least = (slack * derivatives.units**2)[count:]
-        for _ in range(_MOST_ACTIVE_SETS):
+        reached, prices = levels.clip(rows.lower, rows.upper), sides * (sides * point[count:]).clip(0)
+        while len(seen) < _MOST_ACTIVE_SETS and (key := sides.tobytes()) not in seen:
+            seen.add(key)
             active = sides != 0
             if not (self._factors and np.array_equal(active, self._factors.active)):
                 try:
@@ -123,9 +129,14 @@ class Newton:
             later, ahead = point + change, levels + (derivatives.matrix @ change)[count:]
             broken = (ahead > rows.upper + slack[count:]).astype(np.int8) - (ahead < rows.lower - slack[count:])
             wanted = np.where(active, sides * ~(limited & (sides * later[count:] < -least)), broken)
-            if np.array_equal(wanted, sides):
+            if not len(changing := np.flatnonzero(wanted != sides)):
                 return later, sides
-            sides = wanted
+            limits = np.where(broken > 0, rows.upper, rows.lower)
+            ways = np.where(active, prices / (prices - later[count:]), (limits - reached) / (ahead - reached))[changing]
+            way, sides = ways.min(), sides.copy()
+            first = changing[ways <= way] if len(seen) == 1 else changing[ways.argmin()]
+            sides[first] = wanted[first]
+            reached, prices = reached + way * (ahead - reached), prices + way * (later[count:] - prices)
         return None
 
 

@@ -1,9 +1,10 @@
 """The natural units of a nonlinear program, so that kelvin, pascals and kg/s need no scaling by the user.
 
-The cost's gradient g and Hessian H, the Jacobian J and the room w that the limits leave form one symmetric matrix:
+The cost's gradient g and Hessian H, and the rows' Jacobian J, compliance C and room w between their limits, form one
+symmetric matrix:
 
     H   J'  g
-    J   0   w
+    J   C   w
     g'  w'  0
 
 In natural units its entries are near one. The factors that bring them there are fitted to the entries' logarithms, as
@@ -19,10 +20,14 @@ from scipy.sparse.linalg import splu
 from proxmesh.operators.arrays import Indices, Mask
 from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.curvature import NO_LIMIT
-from proxmesh.operators.solvers.nlp.program import Program
+from proxmesh.operators.solvers.nlp.program import Program, Rows
 
-_FITS = 4
-"""Each further fit gives less weight to the entries that stood out, such as a far bound or the sine of nearly zero."""
+_FITS = 10
+"""Each further fit gives less weight to the entries that stood out, such as a far bound."""
+_NUDGE = 1e-9
+"""Many entries are zero but for rounding. They are those that change when the point moves by this share."""
+_MOST_ROOMS = 10.0
+"""The factor by which a unit may differ from the room that limits leave."""
 _RIDGE = 1e-9
 """Leaves at one the factors that no entry determines."""
 
@@ -35,17 +40,19 @@ class Units(NamedTuple):
     known: Mask
     """The factors that the cost has a say in."""
 
+    def as_written(self) -> "Units":
+        return Units(np.ones(len(self.factors)), 1.0, self.known)
 
-def natural_units(program: Program, x: Array, multipliers: Array, lower: Array, upper: Array) -> Units:
-    """At a point, for rows with these limits."""
+
+@np.errstate(all="ignore")
+def natural_units(program: Program, x: Array, guess: Array, rows: Rows) -> Units:
     count, last = program.variables, program.variables + program.rows
-    gradient, values = program.residuals(x, 0 * multipliers)
-    room = np.where(np.isfinite(upper - lower), upper - lower, np.fmin(abs(upper - values), abs(values - lower)))
+    nudge = _NUDGE * (np.abs(x) + np.abs(guess) + (guess == 0)) * np.cos(np.arange(count))
+    sizes, nudged = (_sizes(program, each, rows) for each in (x, x + nudge))
     (first, second), (row, column) = program.hessian_places, program.jacobian_places
-    sizes = np.abs(np.concatenate([*program.derivatives(x, multipliers), gradient, np.where(room < NO_LIMIT, room, 0)]))
-    heads = np.concatenate([first, count + row, np.full(last, last)])
-    tails = np.concatenate([second, column, np.arange(last)])
-    kept = (heads >= tails) & (sizes > 0) & np.isfinite(sizes)
+    heads = np.concatenate([first, count + row, np.full(last, last), np.arange(count, last)])
+    tails = np.concatenate([second, column, np.arange(last), np.arange(count, last)])
+    kept = (heads >= tails) & (np.abs(nudged - sizes) < sizes / 10)
     heads, tails, sizes = heads[kept], tails[kept], sizes[kept]
 
     # Without a cost, the variables' factors can all grow as the rows' shrink. A pull that way shows it.
@@ -58,9 +65,34 @@ def natural_units(program: Program, x: Array, multipliers: Array, lower: Array, 
         weighted = sums.T.multiply(weights)
         solve = splu((weighted @ sums + _RIDGE * eye_array(last + 1)).tocsc(), permc_spec="MMD_AT_PLUS_A").solve
         logarithms = solve(weighted @ -np.log(sizes))
-        weights = 1 / np.maximum(np.abs(sums @ logarithms + np.log(sizes)), 1.0)
-    factors = equilibrated(np.exp(logarithms), np.r_[heads, tails], np.r_[tails, heads], np.tile(sizes, 2), passes=8)
-    return Units(factors[:-1], factors[-1] ** -2, np.abs(solve(_RIDGE * pull))[:-1] < 1e-2)
+        misfits = sums @ logarithms + np.log(sizes)
+        weights = 1 / np.maximum(np.abs(misfits), 1.0)
+    factors, root = np.exp(logarithms[:-1]), np.exp(-logarithms[-1])
+    factors = np.minimum(factors, _largest_factors(program, x, rows, root))
+    return Units(factors, root**2, np.abs(solve(_RIDGE * pull))[:-1] < 1e-2)
+
+
+def _largest_factors(program: Program, x: Array, rows: Rows, root: float) -> Array:
+    """The fit overrules limits where many slopes are slight, as of a square near zero or of an angle on a weak line.
+
+    But a variable's unit cannot be far beyond what a row's limits allow, nor a row's far below the way to its limit.
+    """
+    (row, column), slopes = program.jacobian_places, program.derivatives(x, np.zeros(program.rows))[1]
+    room, ranges = np.where(rows.lower < rows.upper, rows.upper - rows.lower, np.inf), np.full(len(x), np.inf)
+    np.fmin.at(ranges, column, room[row] / np.abs(slopes))
+    values = program.values(x)[1]
+    way = np.minimum(rows.upper - values, values - rows.lower)
+    return _MOST_ROOMS * np.concatenate([ranges / root, np.where((way > 0) & (way < NO_LIMIT), root / way, np.inf)])
+
+
+def _sizes(program: Program, x: Array, rows: Rows) -> Array:
+    """Those of H, J, g, w and C."""
+    lower, upper, compliance = rows
+    gradient, values = program.residuals(x, none := np.zeros(program.rows))
+    room = np.where(np.isfinite(upper - lower), upper - lower, np.fmin(abs(upper - values), abs(values - lower)))
+    return np.abs(
+        np.concatenate([*program.derivatives(x, none), gradient, np.where(room < NO_LIMIT, room, 0), compliance])
+    )
 
 
 def equilibrated(factors: Array, rows: Indices, columns: Indices, sizes: Array, passes: int) -> Array:
