@@ -9,6 +9,7 @@ BUILT_IN = {
     "regression": "proxmesh.models.regression",
     "dispatch": "proxmesh.models.dispatch",
     "dc-opf": "proxmesh.models.dc_opf",
+    "ac-opf": "proxmesh.models.ac_opf",
     "ev-charging": "proxmesh.models.ev_charging",
     "market": "proxmesh.models.market",
 }

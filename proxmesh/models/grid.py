@@ -17,9 +17,11 @@ CONVENTIONS = ("matpower", "powermodels")
 Indices = NDArray[np.intp]
 
 _BUS, _TYPE, _DEMAND, _SHUNT, _AREA, _ANGLE = 0, 1, 2, 4, 6, 8
-_STATUS, _MOST, _LEAST = 7, 8, 9
-_FROM, _TO, _R, _X, _RATING, _TAP, _SHIFT, _CLOSED, _ANGLE_MIN, _ANGLE_MAX = 0, 1, 2, 3, 5, 8, 9, 10, 11, 12
-_DC_STATUS, _DC_LEAST, _DC_MOST, _FIXED_LOSS, _LOSS_RATE = 2, 9, 10, 15, 16
+_REACTIVE_DEMAND, _REACTIVE_SHUNT, _VOLTAGE_MAX, _VOLTAGE_MIN = 3, 5, 11, 12
+_REACTIVE_MOST, _REACTIVE_LEAST, _STATUS, _MOST, _LEAST, _CURVE = 3, 4, 7, 8, 9, slice(10, 16)
+_FROM, _TO, _R, _X, _CHARGING, _RATING = range(6)
+_TAP, _SHIFT, _CLOSED, _ANGLE_MIN, _ANGLE_MAX = range(8, 13)
+_DC_STATUS, _DC_LEAST, _DC_MOST, _DC_REACTIVE, _FIXED_LOSS, _LOSS_RATE = 2, 9, 10, slice(11, 15), 15, 16
 _REFERENCE, _ISOLATED = 3, 4
 _UNSUPPORTED = {
     "reserves": "reserve requirements",
@@ -74,12 +76,24 @@ class DcLines(NamedTuple):
     loss_rate: Array
 
 
+class AcBuses(NamedTuple):
+    """What AC power flow needs of each bus besides its demand and shunt in MW."""
+
+    reactive_demand: Array
+    reactive_shunt: Array
+    """The MVAr that it injects at 1 per unit."""
+    least: Array
+    """With `most`, the voltage limits."""
+    most: Array
+
+
 class Grid:
     """The part of a case that is in service. Buses are indexed from 0 in the file's order."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._case = case = read_case(path)
+        self.base_mva = case.base_mva
         self._refuse_extensions()
         listed = case.bus[:, _BUS]
         self._check("bus", listed == np.round(listed), "its number must be a whole number")
@@ -132,12 +146,62 @@ class Grid:
         least, most = self._case.gen[row, [_LEAST, _MOST]].tolist()
         return _priced(row, f"{self.path}, generator {row + 1}", least, most, "gencost", self._case.gencost)
 
+    def reactive_generator(self, index: int) -> Generator:
+        """The same for its MVAr, which are free of cost unless mpc.gencost has a second row for each generator."""
+        row, costs = int(self._running[index]), self._case.gencost[len(self._case.gen) :]
+        least, most = self._case.gen[row, [_REACTIVE_LEAST, _REACTIVE_MOST]].tolist()
+        place = f"{self.path}, generator {row + 1}"
+        if not least <= most:
+            raise InputError(f"{place}: no reactive output lies between QMIN = {least:g} and QMAX = {most:g}")
+        return _priced(row, f"{place} (reactive)", least, most, "gencost", costs)
+
+    def capability(self, index: int) -> list[tuple[float, float, float, float]]:
+        """MATPOWER's further limits on that generator, each as (a, b, least, most) for least <= a P + b Q <= most."""
+        row = np.pad(self._case.gen[self._running[index]], (0, _CURVE.stop))
+        low, high, *reactive = row[_CURVE].tolist()
+        found = []
+        if low != high:  # The sides of a capability curve, each through two points.
+            for first, second, below in ((*reactive[0::2], False), (*reactive[1::2], True)):
+                slope = (second - first) / (high - low)
+                level = first - slope * low
+                found.append((-slope, 1.0, -np.inf if below else level, level if below else np.inf))
+        if row[_LEAST] < 0 == row[_MOST] and 0 in row[[_REACTIVE_LEAST, _REACTIVE_MOST]]:
+            # A load that can be dispatched keeps its power factor.
+            found.append((-row[[_REACTIVE_LEAST, _REACTIVE_MOST]].sum() / row[_LEAST], 1.0, 0.0, 0.0))
+        return found
+
+    def ac_buses(self) -> AcBuses:
+        columns = [_REACTIVE_DEMAND, _REACTIVE_SHUNT, _VOLTAGE_MIN, _VOLTAGE_MAX]
+        every, isolated = AcBuses(*self._case.bus[:, columns].T), self._case.bus[:, _TYPE] == _ISOLATED
+        self._check("bus", isolated | np.isfinite(every[:2]).all(axis=0), "QD and BS must be finite")
+        self._check(
+            "bus",
+            isolated | (every.least <= every.most) & (every.most > 0),
+            "VMAX must be positive, and not below VMIN",
+        )
+        return AcBuses(*self._bus[:, columns].T)
+
+    def admittances(self, rows: Indices) -> NDArray[np.complex128]:
+        """For these rows of mpc.branch: the matrix that turns the voltages at both ends into the currents there.
+
+        A branch is a series impedance with half its charging at each end, behind an ideal transformer at its start.
+        """
+        self._check("branch", np.isfinite(self._case.branch[:, _CHARGING]), "b must be finite")
+        resistance, reactance, charging, tap, shift = self._case.branch[rows][:, [_R, _X, _CHARGING, _TAP, _SHIFT]].T
+        series, ratio = 1 / (resistance + 1j * reactance), np.where(tap == 0, 1.0, tap) * np.exp(1j * np.radians(shift))
+        own = series + 0.5j * charging
+        return np.array([[own / abs(ratio) ** 2, -series / ratio.conj()], [-series / ratio, own]])
+
+    def converter_limits(self, rows: Indices) -> Array:
+        """For these rows of mpc.dcline: the least and the most MVAr that each injects at its start, and at its end."""
+        limits = self._case.dcline[:, _DC_REACTIVE]
+        unused = ~np.isin(np.arange(len(limits)), rows)
+        self._check("dcline", unused | (limits[:, ::2] <= limits[:, 1::2]).all(axis=1), "QMIN is above QMAX")
+        return limits[rows].T
+
     def transfer(self, row: int) -> Generator:
         """What the DC line in `row` of mpc.dcline takes, with its cost but without its limits."""
-        place, costs = f"{self.path}, DC line {row + 1}", self._case.dclinecost
-        if not len(costs):
-            return polynomial(str(row + 1), place, -np.inf, np.inf, [])
-        return _priced(row, place, -np.inf, np.inf, "dclinecost", costs)
+        return _priced(row, f"{self.path}, DC line {row + 1}", -np.inf, np.inf, "dclinecost", self._case.dclinecost)
 
     def references(self, convention: str) -> dict[int, float]:
         """The fixed angle of each reference bus."""
@@ -145,15 +209,18 @@ class Grid:
         buses = np.flatnonzero(self._bus[:, _TYPE] == _REFERENCE).tolist()
         return {bus: float(self._bus[bus, _ANGLE]) if convention == "matpower" else 0.0 for bus in buses}
 
-    def lines(self, convention: str) -> Lines:
-        """The branches in service under a convention's DC approximation."""
+    def lines(self, convention: str, alternating: bool = False) -> Lines:
+        """The branches in service under a convention's DC approximation. For `alternating` current, which needs that
+        only as a scale, the susceptance is the size of the series admittance."""
         start, end = self._buses("branch", _FROM), self._buses("branch", _TO)
         branch = np.pad(self._case.branch, ((0, 0), (0, _ANGLE_MAX + 1)))
         used = (branch[:, _CLOSED] != 0) & (start >= 0) & (end >= 0)
         finite = np.isfinite(branch[:, [_R, _X, _TAP, _SHIFT]]).all(axis=1)
         self._check("branch", ~used | finite, "r, x, the tap and the shift must be finite")
         self._check("branch", ~used | (branch[:, _RATING] >= 0), "the rating must be positive, or 0 for no limit")
-        divisor = branch[:, _X] if convention == "matpower" else np.hypot(branch[:, _R], branch[:, _X])
+        divisor = (
+            branch[:, _X] if convention == "matpower" and not alternating else np.hypot(branch[:, _R], branch[:, _X])
+        )
         self._check(
             "branch", ~used | (divisor != 0), "zero reactance is not supported; merge its buses or give a small x"
         )
@@ -168,7 +235,9 @@ class Grid:
         self._check("branch", ~used | fine, "ANGMIN must not be above ANGMAX")
 
         resistance, reactance, rating, tap, shift = branch[used][:, [_R, _X, _RATING, _TAP, _SHIFT]].T
-        if convention == "matpower":
+        if alternating:
+            susceptance = 1 / np.hypot(resistance, reactance)
+        elif convention == "matpower":
             susceptance = 1 / (reactance * np.where(tap == 0, 1.0, tap))
         else:
             susceptance, shift = reactance / (resistance**2 + reactance**2), np.zeros_like(shift)
@@ -195,6 +264,8 @@ class Grid:
 
 
 def _priced(row: int, place: str, least: float, most: float, matrix: str, costs: Array) -> Generator:
+    if not len(costs):
+        return polynomial(str(row + 1), place, least, most, [])
     model, _, _, count, *values = costs[row].tolist()
     if model not in (1, 2):
         raise InputError(f"{place}: cost model {model:g} is neither 1 (piecewise linear) nor 2 (polynomial)")

@@ -8,11 +8,11 @@ import numpy as np
 from proxmesh.errors import LocallyInfeasibleError
 from proxmesh.models.bus_stack import BusStack
 from proxmesh.models.conflicts import binding_limits, local_conflict
-from proxmesh.models.grid import Indices
+from proxmesh.models.grid_results import dc_line_table, exhibits
 from proxmesh.models.region_program import RegionProgram
 from proxmesh.models.split import GridSplit
-from proxmesh.operators.base import Decisions, Declaration, NamedStack, Operator, Output, Prox, Report
-from proxmesh.operators.display import AT_LIMIT, Chart, Exhibit, Quantity
+from proxmesh.operators.base import Decisions, Declaration, NamedStack, Operator, Prox, Report
+from proxmesh.operators.display import Exhibit
 from proxmesh.operators.forms.program import QuadraticProgram
 from proxmesh.operators.penalty import Accuracy, Array, Penalty
 
@@ -31,8 +31,7 @@ class Region(QuadraticProgram):
         self._program = program = RegionProgram(split, agent)
         dc, own = split.dc_lines, program.own
         crossing = program.sent != program.holds(dc.end[own.dc_lines])
-        pairs = zip(*(self._numbers(buses[program.ties]) for buses in split.corridors[:2]), strict=True)
-        ties = [f"{start}_{end}" for start, end in pairs]
+        ties = split.tie_names(program.ties)
         names = [f"{kind}_{tie}" for kind in ("flow", "mid_angle") for tie in ties]
         names += [f"dc_flow_{row + 1}" for row in dc.rows[own.dc_lines[crossing]]]
         shared = np.concatenate([program.flows, program.middles, program.transfers[crossing]])
@@ -82,7 +81,7 @@ class Region(QuadraticProgram):
         program = self._program
         return {
             "generator": program.fleet.names,
-            "bus": self._numbers(self._split.grid.generator_buses[program.own.generators]),
+            "bus": self._split.bus_numbers(self._split.grid.generator_buses[program.own.generators]),
             "output_mw": program.fleet.outputs(self._x(step)[program.outputs]),
         }
 
@@ -91,26 +90,15 @@ class Region(QuadraticProgram):
         return binding_limits(program, program.linear + 2 * program.quadratic * self._x(step), *self._multipliers(step))
 
     def final_sums(self, step: Prox) -> Mapping[str, float]:
-        """How far each floating island's angles have to move, from the one region that holds its reference."""
-        split, program = self._split, self._program
-        return {
-            self._shift_key(bus): split.references[bus] - angle
-            for bus, angle in zip(program.own.buses.tolist(), self._x(step)[program.angles].tolist(), strict=True)
-            if bus in split.references and split.floating[bus]
-        }
+        return self._split.angle_shifts(self._program.own.buses, self._x(step)[self._program.angles])
 
     def final_report(self, step: Prox, sums: Mapping[str, float]) -> Report:
         split, program, x = self._split, self._program, self._x(step)
         buses = program.own.buses
-        angles = (x[program.angles] + [sums.get(self._shift_key(bus), 0.0) for bus in buses]).tolist()
-        outputs = [
-            Output(bus, f"angle_deg_{split.grid.numbers[bus]}", angle)
-            for bus, angle in zip(buses.tolist(), angles, strict=True)
-            if split.boundary[bus]
-        ]
+        angles = split.shifted(buses, x[program.angles], sums)
         tables: dict[str, Decisions] = {
             "buses": {
-                "bus": self._numbers(buses),
+                "bus": self._split.bus_numbers(buses),
                 "price": self._multipliers(step)[1][: len(buses)].tolist(),
                 "angle_deg": angles,
                 "load_mw": program.load.tolist(),
@@ -119,20 +107,21 @@ class Region(QuadraticProgram):
             "lines": self._lines(x),
         }
         if len(split.dc_lines.rows):
-            tables["dc_lines"] = self._dc_lines(x)
-        return Report(outputs, tables)
+            tables["dc_lines"] = dc_line_table(
+                split, program.own.dc_lines[program.sent], x[program.transfers[program.sent]]
+            )
+        return Report(split.boundary_outputs(buses, angle_deg=angles), tables)
 
     def display(self, step: Prox, sums: Mapping[str, float]) -> Sequence[Exhibit]:
-        program, lines = self._program, self._lines(self._x(step))
-        buses, loading = program.own.buses, np.array(lines["loading_percent"]) / 100
-        links = list(zip(map(str, lines["from_bus"]), map(str, lines["to_bus"]), loading, strict=True))
-        labels, prices = list(map(str, self._numbers(buses))), self._multipliers(step)[1][: len(buses)]
-        return [
-            Quantity("load", program.load.sum(), "MW"),
-            Quantity("cost", self.objective(step), "$/h"),
-            Quantity("congested lines", int(np.count_nonzero(loading >= AT_LIMIT))),
-            Chart("Bus price", labels, "$/MWh", bars={"": prices}, links=links, axis="bus"),
-        ]
+        program = self._program
+        buses, prices = program.own.buses, self._multipliers(step)[1]
+        return exhibits(
+            self._split.bus_numbers(buses),
+            program.load,
+            prices[: len(buses)],
+            self.objective(step),
+            self._lines(self._x(step)),
+        )
 
     def _multipliers(self, step: Prox) -> tuple[Array, Array]:
         """Of the limits, and of the balances and other equalities."""
@@ -149,29 +138,10 @@ class Region(QuadraticProgram):
         flow = lines.susceptance[own] * (difference - lines.shift[own])
         return {
             "line": (lines.rows[own] + 1).tolist(),
-            "from_bus": self._numbers(start),
-            "to_bus": self._numbers(end),
+            "from_bus": self._split.bus_numbers(start),
+            "to_bus": self._split.bus_numbers(end),
             "flow_mw": flow.tolist(),
             "limit_mw": lines.rating[own].tolist(),
             "loading_percent": (100 * np.abs(flow) / lines.rating[own]).tolist(),
             "angle_difference_deg": difference.tolist(),
         }
-
-    def _dc_lines(self, x: Array) -> Decisions:
-        program, dc = self._program, self._split.dc_lines
-        own, flow = program.own.dc_lines[program.sent], x[program.transfers[program.sent]]
-        return {
-            "dc_line": (dc.rows[own] + 1).tolist(),
-            "from_bus": self._numbers(dc.start[own]),
-            "to_bus": self._numbers(dc.end[own]),
-            "flow_mw": flow.tolist(),
-            "loss_mw": (dc.fixed_loss[own] + dc.loss_rate[own] * flow).tolist(),
-            "min_mw": dc.least[own].tolist(),
-            "max_mw": dc.most[own].tolist(),
-        }
-
-    def _numbers(self, buses: Indices) -> list[int]:
-        return [self._split.grid.numbers[bus] for bus in buses.tolist()]
-
-    def _shift_key(self, bus: int) -> str:
-        return f"angle shift of the island of bus {self._split.grid.numbers[self._split.islands[bus]]}"

@@ -1,17 +1,21 @@
 """A grid dealt out to the agents, once for all those of a process. The buses and lines alone decide who gets what."""
 
 import hashlib
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from proxmesh.errors import InputError
+from proxmesh.files.source import Source
 from proxmesh.models.corridors import merge_lines
 from proxmesh.models.fleet import Fleet
-from proxmesh.models.grid import Grid, Indices
+from proxmesh.models.grid import CONVENTIONS, Grid, Indices, read_grid
+from proxmesh.models.inputs import choice, sharers
 from proxmesh.models.partition import components, partition
+from proxmesh.operators.base import Output
 from proxmesh.operators.penalty import Array
 
 _NEGLIGIBLE = 1e-6
@@ -31,10 +35,10 @@ class Equipment(NamedTuple):
 class GridSplit:
     """Each bus's owner, the angles that are fixed, and the units in which tie lines are shared."""
 
-    def __init__(self, grid: Grid, agents: int, convention: str, regions: str) -> None:
-        self.grid, self.lines, self.dc_lines = grid, grid.lines(convention), grid.dc_lines()
+    def __init__(self, grid: Grid, agents: int, convention: str, regions: str, alternating: bool) -> None:
+        self.grid, self.lines, self.dc_lines = grid, grid.lines(convention, alternating), grid.dc_lines()
         self.corridors, self.corridor_of = merge_lines(self.lines)
-        self._convention, self._regions = convention, regions
+        self.convention, self._regions, self._alternating = convention, regions, alternating
         pairs = list(zip(self.lines.start.tolist(), self.lines.end.tolist(), strict=True))
         self.owners = owners = _owners(grid, pairs, agents, regions)
         self.islands = np.array(components(len(owners), pairs))
@@ -72,16 +76,48 @@ class GridSplit:
     def equipment(self, agent: int) -> Equipment:
         return Equipment(*(members.of(agent) for members in self._members))
 
+    def bus_numbers(self, buses: Indices) -> list[int]:
+        return [self.grid.numbers[bus] for bus in buses.tolist()]
+
+    def tie_names(self, ties: Indices) -> list[str]:
+        ends = (self.bus_numbers(buses[ties]) for buses in self.corridors[:2])
+        return [f"{start}_{end}" for start, end in zip(*ends, strict=True)]
+
+    def angle_shifts(self, buses: Indices, angles: Array) -> dict[str, float]:
+        """For `final_sums`: how far each floating island's angles have to move, if its reference is among these."""
+        return {
+            self._shift_key(bus): self.references[bus] - angle
+            for bus, angle in zip(buses.tolist(), angles.tolist(), strict=True)
+            if bus in self.references and self.floating[bus]
+        }
+
+    def shifted(self, buses: Indices, angles: Array, sums: Mapping[str, float]) -> list[float]:
+        """The angles as they count from the references."""
+        return (angles + [sums.get(self._shift_key(bus), 0.0) for bus in buses]).tolist()
+
+    def boundary_outputs(self, buses: Indices, **quantities: Sequence[float]) -> list[Output]:
+        """For the solution: each of these, at those of the buses that end a tie line."""
+        return [
+            Output(kind * len(self.owners) + bus, f"{name}_{self.grid.numbers[bus]}", value)
+            for kind, (name, values) in enumerate(quantities.items())
+            for bus, value in zip(buses.tolist(), values, strict=True)
+            if self.boundary[bus]
+        ]
+
+    def _shift_key(self, bus: int) -> str:
+        return f"angle shift of the island of bus {self.grid.numbers[self.islands[bus]]}"
+
     @cached_property
     def common_data(self) -> dict[str, str]:
         """What every copy of the case must agree on. Loads, generators and costs are not part of it."""
+        admittances = self.grid.admittances(self.lines.rows) if self._alternating else np.zeros(0)
         return {
-            "convention": self._convention,
+            "convention": self.convention,
             "regions": self._regions,
             "the buses of the case": _digest(
                 np.array(self.grid.numbers), *map(np.array, sorted(self.references.items()))
             ),
-            "the lines of the case": _digest(*self.corridors),
+            "the lines of the case": _digest(*self.corridors, admittances.real, admittances.imag),
             "the DC lines of the case": _digest(*self.dc_lines),
             "the regions of the case": _digest(self.owners),
         }
@@ -101,6 +137,23 @@ class GridSplit:
         span, price = Fleet(units).scales(float(loads.sum()))
         power = float(loads[loads > 0].mean()) if loads.any() else span / max(len(units), 1)
         return price / (power * len(loads) ** 0.5) if power else 0.0
+
+
+_cached_split = lru_cache(maxsize=2)(GridSplit)
+
+
+def split_case(
+    agents: int, case: Source, convention: str, regions: str, present: Sequence[int] | None, alternating: bool
+) -> GridSplit:
+    """From the keys of `dc-opf` and `ac-opf`."""
+    if case.own:
+        raise InputError(
+            f"{'ac' if alternating else 'dc'}-opf needs one case for the whole grid; remove {{agent}} from case"
+        )
+    if sharers(agents, present) < agents:
+        raise InputError("power flows through every region, so a grid without one has no meaningful optimum")
+    convention, regions = choice("convention", convention, CONVENTIONS), choice("regions", regions, ("auto", "areas"))
+    return _cached_split(read_grid(case.path), agents, convention, regions, alternating)
 
 
 class _Members:

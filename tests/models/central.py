@@ -1,7 +1,9 @@
 """Each model's optimum from a central solver. Nothing here uses proxmesh."""
 
 import copy
+import sys
 from typing import NamedTuple
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -138,3 +140,15 @@ def market(response, base):
     gap = minimum(cp.quad_form(price, (response + response.T) / 2) + base @ price, [response @ price + base >= 0])
     assert abs(gap) < 1e-5
     return price.value
+
+
+def ac_opf(case):
+    """PYPOWER's solved case, by its own interior-point method."""
+    from pypower.api import ppoption, runopf
+
+    case = case | {"gen": np.pad(case["gen"], ((0, 0), (0, 21 - case["gen"].shape[1])))}
+    tolerances = {f"PDIPM_{kind}TOL": 1e-9 for kind in ("FEAS", "GRAD", "COMP", "COST")}
+    with mock.patch.object(sys.modules["pypower.opf_hessfcn"], "any", np.any, create=True):  # For reactive costs.
+        solved = runopf(copy.deepcopy(case), ppoption(VERBOSE=0, OUT_ALL=0, **tolerances))
+    assert solved["success"]
+    return solved

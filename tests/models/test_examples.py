@@ -41,10 +41,18 @@ def dispatch(folder):
     return central.minimum(cost, [balance, output >= units["pmin"], output <= units["pmax"]]), [-balance.dual_value]
 
 
-def dc_opf(folder):
+def grid(folder):
     case = read_case(folder / "grid.m")
-    case = {"baseMVA": case.base_mva} | {key: getattr(case, key) for key in ("bus", "gen", "branch", "gencost")}
-    objective, angles, *_ = central.dc_opf(case)
+    return {"baseMVA": case.base_mva} | {key: getattr(case, key) for key in ("bus", "gen", "branch", "gencost")}
+
+
+def ac_opf(folder):
+    solved = central.ac_opf(grid(folder) | {"version": "2"})
+    return solved["f"], []
+
+
+def dc_opf(folder):
+    objective, angles, *_ = central.dc_opf(case := grid(folder))
     assert objective > 1.01 * central.dispatch(case)[0], "the lines should matter"
     return objective, [angles[bus] for bus in (102, 104, 202, 203, 302, 303)]
 
