@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 
 from proxmesh.models.fleet import Fleet
@@ -13,6 +14,8 @@ from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.qp.libraries import library
 
 ca = library("casadi", "casadi")
+
+Names = Sequence[str] | NDArray[np.object_]
 
 
 class AcProgram:
@@ -41,23 +44,21 @@ class AcProgram:
         self.reactive_load = (
             ca.DM(reactive.reactive_demand[own.buses]) - ca.DM(reactive.reactive_shunt[own.buses]) * square
         )
-        self.prices, self.reactive_prices = (
-            self._require(
-                load - made + transfers + self._at_buses(lines.start, sent) + self._at_buses(lines.end, returned),
-                *np.zeros((2, len(own.buses))),
-                [f"the balance of {unit} at bus {number}" for number in split.bus_numbers(own.buses)],
-            )
-            for unit, load, made, transfers, sent, returned in (
-                ("MW", self.load, self.generation, drawn[0], *self.active),
-                ("MVAr", self.reactive_load, self.reactive_generation, drawn[1], *self.reactive),
-            )
-        )
+        self.prices = self._balance("MW", self.load - self.generation + drawn[0], self.active)
         """Where the balances are among the rows. Their multipliers are the prices."""
+        reactive_need = self.reactive_load - self.reactive_generation + drawn[1]
+        self.reactive_prices = self._balance("MVAr", reactive_need, self.reactive)
         self.opti.minimize(self._cost)
         self.shared = self._ties()
 
     def holds(self, buses: Indices) -> Any:
         return self.split.owners[buses] == self._agent
+
+    def _balance(self, unit: str, need: Any, flows: Sequence[Any]) -> slice:
+        """What each own bus needs comes in through its lines."""
+        sent = self._at_buses(self.lines.start, flows[0]) + self._at_buses(self.lines.end, flows[1])
+        names = [f"the balance of {unit} at bus {number}" for number in self.split.bus_numbers(self.own.buses)]
+        return self._require(need + sent, zero := np.zeros(len(names)), zero, names)
 
     def _voltages(self) -> None:
         split, buses, count = self.split, self._buses, len(self.own.buses)
@@ -105,9 +106,9 @@ class AcProgram:
         self.generation = self._at_buses(buses, self.output)
         self.reactive_generation = self._at_buses(buses, self.reactive_output)
         for at, unit in enumerate(units if self.split.convention == "matpower" else ()):
-            for a, b, *limits in grid.capability(unit):
+            for a, b, least, most in grid.capability(unit):
                 mix = a * self.output[at] + b * self.reactive_output[at]
-                self._require(mix, *np.array(limits)[:, None], [f"the capability of {names[at]}"])
+                self._require(mix, np.array([least]), np.array([most]), [f"the capability of {names[at]}"])
 
     def _dc_lines(self) -> tuple[Any, Any]:
         """The MW and the MVAr that they draw at each bus. The end where a line starts bears its cost."""
@@ -119,7 +120,8 @@ class AcProgram:
         self.transfers = self._variable(np.clip(0.0, dc.least, dc.most), dc.least, dc.most, names)
         self.sent = np.flatnonzero(self.holds(dc.start))
         carried = self._dispatched(Fleet([grid.transfer(row) for row in dc.rows[self.sent].tolist()]), names[self.sent])
-        self._require(_chosen(self.transfers, self.sent) - carried, *np.zeros((2, len(self.sent))), names[self.sent])
+        zero = np.zeros(len(self.sent))
+        self._require(_chosen(self.transfers, self.sent) - carried, zero, zero, names[self.sent])
         delivered = ca.DM(1 - dc.loss_rate) * self.transfers - ca.DM(dc.fixed_loss)
         injected, limits = 0, grid.converter_limits(dc.rows)
         for buses, least, most in ((dc.start, *limits[:2]), (dc.end, *limits[2:])):
@@ -155,19 +157,19 @@ class AcProgram:
         self._cost += ca.sum1((ca.DM(quadratic) * amounts + ca.DM(linear)) * amounts) + fleet.constant
         return _times(fleet.owners == np.arange(len(fleet.names))[:, None], amounts)
 
-    def _variable(self, guess: Array, least: Array, most: Array, names: Sequence[str]) -> Any:
+    def _variable(self, guess: Array, least: Array, most: Array, names: Names) -> Any:
         if not len(guess):
             return ca.MX(0, 1)
         self.opti.set_initial(variable := self.opti.variable(len(guess)), guess)
         self._require(variable, least, most, names)
         return variable
 
-    def _require(self, values: Any, least: Array, most: Array, names: Sequence[str]) -> slice:
+    def _require(self, values: Any, least: Array, most: Array, names: Names) -> slice:
         """Returns the rows that it adds, which are those with a finite limit."""
         first, limited = len(self.rows), np.flatnonzero(np.isfinite(least) | np.isfinite(most))
         if len(limited):
             self.opti.subject_to(self.opti.bounded(least[limited], _chosen(values, limited), most[limited]))
-            self.rows += [names[at] for at in limited]
+            self.rows += [names[at] for at in limited.tolist()]
         return slice(first, len(self.rows))
 
     def _of_buses(self, values: Any, buses: Indices) -> Any:

@@ -110,7 +110,7 @@ class Newton:
         It goes in a straight line towards the solution for the present active set, until a row meets its limit or a
         multiplier reaches zero. That row changes sides, and it goes on from there.
         """
-        count, limited, seen = len(gradient), rows.lower < rows.upper, set()
+        count, limited, seen = len(gradient), rows.lower < rows.upper, set[bytes]()
         least = (slack * derivatives.units**2)[count:]
         reached, prices = levels.clip(rows.lower, rows.upper), sides * (sides * point[count:]).clip(0)
         while len(seen) < _MOST_ACTIVE_SETS and (key := sides.tobytes()) not in seen:
