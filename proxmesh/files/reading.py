@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from proxmesh.errors import InputError
-from proxmesh.files.code_pages import decode
+from proxmesh.files.decoding import decode
 
 MAX_BYTES = 2**30
 _HEAD_BYTES = 64

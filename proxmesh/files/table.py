@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.errors import InputError
-from proxmesh.files.code_pages import NAME_THE_ENCODING, SAVE_AS_UTF8, UNREADABLE
 from proxmesh.files.column import MISSING, Column
+from proxmesh.files.decoding import NAME_THE_ENCODING, SAVE_AS_UTF8, UNREADABLE
 from proxmesh.files.header import clean, find_header, fold, letters
 from proxmesh.files.numerals import is_number, readings
 from proxmesh.files.reading import cached, read_text

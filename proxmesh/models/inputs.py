@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.errors import InputError
-from proxmesh.files.code_pages import checked_encoding
+from proxmesh.files.decoding import checked_encoding
 from proxmesh.files.source import Source
 from proxmesh.files.table import RowSelection, Table, read_table
 from proxmesh.files.units import may_be_same_currency

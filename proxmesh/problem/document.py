@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from proxmesh.errors import InputError
-from proxmesh.files.code_pages import SAVE_AS_UTF8, UNREADABLE
+from proxmesh.files.decoding import SAVE_AS_UTF8, UNREADABLE
 from proxmesh.files.reading import read_text
 from proxmesh.files.wording import quoted
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from proxmesh.errors import InputError
-from proxmesh.files.code_pages import SAVE_AS_UTF8, UNREADABLE
+from proxmesh.files.decoding import SAVE_AS_UTF8, UNREADABLE
 from proxmesh.files.header import clean, fold
 from proxmesh.files.numerals import is_number, readings
 from proxmesh.files.rows import Row, is_comment, split_rows, trimmed
