@@ -140,8 +140,10 @@ class Columns:
                     f"{table.place(row)}: {quoted(label)} looks like a total of other rows; delete that row, or "
                     "rename it if it is none"
                 )
-            if mentions_total(label) or matches[-1]:
+            if mentions_total(label):
                 warn(f"{table.place(row)}: {quoted(label)} is read as data; delete the row if it is a total")
+            elif matches[-1]:
+                warn(f"{table.place(row)} is as large as all other rows together; delete it if it is their total")
 
     def _conversion(self, field: Field, header: str) -> Conversion:
         """All that state the column's unit must agree: its name, a column of units, and the key `units`."""

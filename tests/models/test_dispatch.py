@@ -165,6 +165,11 @@ def test_what_may_be_a_status_or_a_total_gets_a_warning(tmp_path, caplog):
     assert fleet(tmp_path, text, columns={"status": "läuft"}).fleet.names == ["a"]
 
 
+def test_a_nameless_last_row_that_equals_the_others_gets_a_warning(tmp_path, caplog):
+    fleet(tmp_path, "name,pmax,c1\na,50,1\nb,70,2\nc,10,3\n,130,0\n")
+    assert "row 5 is as large as all other rows together" in caplog.text
+
+
 def test_demand_above_capacity_is_infeasible(tmp_path):
     assert solve(3, generators=cases.write_table(tmp_path / "units.csv", UNITS), demand=181).status == "infeasible"
 
