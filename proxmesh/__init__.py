@@ -1,5 +1,8 @@
 """Solve one convex problem across machines that keep their data to themselves.
 
+Make one agent for each machine, with `split`, `from_cvxpy` or terms such as `LeastSquares`. `solve` runs them in this
+process, `Solver` does so again and again, and `connect` runs one of them on a network.
+
 The names listed here are the public interface; every submodule is internal. They load on first use, so that a node
 imports only what its own model needs.
 """

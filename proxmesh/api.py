@@ -43,12 +43,38 @@ def solve(
     callback: Callback | None = None,
     **solver: Any,
 ) -> Result:
-    """Find z with 0 in the sum of the agents' operators, by the iteration that a deployed network runs.
+    """Solve a problem that several agents share, in this process.
 
-    `graph`, `weights` (W), `mixing` (W~) and `seed` are the [network] keys, and take networkx graphs and arrays too.
-    With no graph, the links follow the agents' names, or else form a small world. The other keywords are the [solver]
-    keys. `progress` shows a live line, and `callback` is called after each round and stops the solve by returning
-    True. No event loop is used, so this works inside a notebook.
+    The agents run the same iteration as on separate machines, without sockets. No event loop is used, so this works
+    in a notebook. Ctrl-C ends the solve with the status "stopped".
+
+    Args:
+        agents: One operator for each agent, from `split`, `from_cvxpy`, `from_casadi` or terms such as
+            `LeastSquares`. Their costs are summed.
+        graph: Who talks to whom: a networkx graph, a name such as "ring", a list of edges, or a graph file. By
+            default agents that share a name are linked, and agents without names form a small-world graph.
+        weights: The mixing matrix W: "metropolis", "laplacian", a matrix or a file.
+        mixing: The second mixing matrix W~. By default it is (I + W) / 2.
+        seed: The seed for a random graph.
+        progress: Whether to show a live line of progress.
+        callback: A function that is called after each round. Its argument has `round`, `seconds`, `spread`,
+            `imbalance`, `objective` and `constraint_violation`. Returning True stops the solve.
+        **solver: Any key of a problem file's `[solver]` section, such as `tolerance` (1e-6), `max_rounds`,
+            `time_limit` (in seconds), `rounds` or `safe`.
+
+    Returns:
+        The outcome. Check its `status` first. CVXPY variables get their `.value`, as after `problem.solve()`.
+
+    Raises:
+        InputError: If an argument is invalid or the agents do not fit together. An infeasible problem or a failing
+            agent raises nothing, and shows in the status.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> sensors = [pm.LeastSquares([[1.0]], [reading]) for reading in (1.0, 2.0, 6.0)]
+        >>> result = pm.solve(sensors, "ring")
+        >>> result.status, result.solution.round(3)
+        ('converged', array([3.]))
     """
     began, operators, settings = time.perf_counter(), _operators(agents), Settings.from_mapping(solver)
     _warn_of_outdated_parameters(operators)
@@ -57,7 +83,34 @@ def solve(
 
 
 class Solver:
-    """Solves again and again, each time from the last answer. It takes the arguments of `solve`."""
+    """Solve a problem again and again in this process, as in a control loop.
+
+    Each solve reads the parameters' present values and starts from the last answer, so it needs fewer rounds.
+
+    Args:
+        agents: One operator for each agent.
+        graph: Who talks to whom, as for `solve`.
+        weights: The mixing matrix W, as for `solve`.
+        mixing: The mixing matrix W~, as for `solve`.
+        seed: The seed for a random graph.
+        progress: Whether solves show a live line of progress.
+        callback: A function to call after each round, as for `solve`.
+        **solver: Any `[solver]` key, such as `tolerance`, `safe` or `shift_axis`.
+
+    Raises:
+        InputError: If an argument is invalid, or two agents were made with different values of one parameter.
+
+    Examples:
+        >>> import cvxpy as cp, proxmesh as pm
+        >>> wishes, loads = cp.Parameter(2, value=[4.0, 4.0]), cp.Variable(2)
+        >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(loads - wishes)), [cp.sum(loads) <= 6])
+        >>> solver = pm.Solver(pm.split(problem, list(loads)))
+        >>> solver.solve().status, loads.value.round(3)
+        ('converged', array([3., 3.]))
+        >>> wishes.value = [4.0, 6.0]
+        >>> solver.solve().status, loads.value.round(3)
+        ('converged', array([2., 4.]))
+    """
 
     def __init__(
         self,
@@ -89,10 +142,33 @@ class Solver:
         progress: bool | None = None,
         callback: Callback | None = None,
     ) -> Result:
-        """With the present values of the agents' parameters, or with other `agents` from now on.
+        """Solve with the parameters' present values, starting from the last answer.
 
-        `shift` moves the warm start that many places along the axis of time. With `rounds` the solve takes that many
-        and has no stopping test; `result.lagging` then says whether they are too few. `time_limit` is in seconds.
+        Args:
+            agents: Other operators, to use from now on.
+            shift: How many time steps to move the warm start. Use 1 for a horizon that recedes by one step.
+            rounds: Take this many rounds, with no stopping test. The status is then "max_rounds", and `lagging` in
+                the result says whether the rounds are too few.
+            time_limit: The seconds from this call after which the solve ends with what it has.
+            progress: Replaces the solver's own for this call.
+            callback: Replaces the solver's own for this call.
+
+        Returns:
+            The outcome. Its `sequence` counts the solves from 1.
+
+        Raises:
+            InputError: If an argument or a parameter's value is invalid.
+
+        Examples:
+            >>> import cvxpy as cp, proxmesh as pm
+            >>> wishes, loads = cp.Parameter(2, value=[4.0, 4.0]), cp.Variable(2)
+            >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(loads - wishes)), [cp.sum(loads) <= 6])
+            >>> solver = pm.Solver(pm.split(problem, list(loads)), safe=True)
+            >>> first = solver.solve()
+            >>> wishes.value = [4.0, 4.5]
+            >>> result = solver.solve(rounds=3)
+            >>> result.sequence, result.safe, bool(loads.value.sum() <= 6 + 1e-6)
+            (2, True, True)
         """
         began, request = time.perf_counter(), Request.checked(shift, rounds, time_limit)
         operators = self._operators if agents is None else _operators(agents)

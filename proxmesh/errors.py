@@ -2,7 +2,19 @@
 
 
 class InputError(ValueError):
-    """The user's input cannot be used. The message names the place, the cause and what to do (exit status 2)."""
+    """Raised when an argument, a model or a file cannot be used.
+
+    Its one argument is the message, which names the place, the cause and what to do. It is a `ValueError`. Raise it in
+    a model of your own to end a command with your message and exit status 2.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> try:
+        ...     pm.solve([])
+        ... except pm.InputError as error:
+        ...     print(error)
+        agents is empty; give one operator for each agent
+    """
 
 
 class ProxError(RuntimeError):

@@ -45,11 +45,37 @@ async def run_node(
     out: str | Path | None = None,
     share_decisions: bool = False,
 ) -> Result:
-    """Take part in a coordinator's run as agent `id`; a list of operators stands for the agents from `id` on.
+    """Take part in one solve over the network, as one agent.
 
-    The keywords are the options of `proxmesh node`. The operator is called on a thread of the node's own, so the
-    event loop stays free. Cancelling the task stops this node as SIGTERM would. Waits are logged to the logger
-    "proxmesh", and no signal handler is installed.
+    The operator is called on a thread of the node's own, so your event loop stays free. Cancelling the task stops the
+    node as SIGTERM would. Waits are reported to the logger "proxmesh", and no signal handler is installed. To solve
+    more than once, use `connect`.
+
+    Args:
+        operator: This agent's operator. A list stands for the agents from `id` on.
+        id: This agent's number, from 0.
+        coordinator: The coordinator's address, as "HOST:PORT".
+        bind: Where to listen for neighbours. By default it is a free port.
+        advertise: Where the neighbours reach this node, if that is not where it listens.
+        keys: This agent's key folder. It is needed for any address but loopback.
+        insecure: Allow other addresses without keys, and so without encryption.
+        out: A folder for the result, and for the snapshot from which the node resumes after a restart.
+        share_decisions: Whether the coordinator gets this agent's private decisions too.
+
+    Returns:
+        The outcome, with this node's part of the solution and its own decisions.
+
+    Raises:
+        InputError: If an argument or the keys are invalid, or the agents do not fit together.
+
+    Examples:
+        With `proxmesh coordinator` running for two agents, and another program that does the same with `id=1`:
+
+        >>> import asyncio, proxmesh as pm
+        >>> sensor = pm.LeastSquares([[1.0]], [2.0])
+        >>> result = asyncio.run(pm.run_node(sensor, id=0, coordinator="127.0.0.1:7000"))
+        >>> result.status, result.solution.round(3)
+        ('converged', array([2.]))
     """
     operators = _listed(operator, "run_node")
     setup = Setup.checked(_agents(id, operators), coordinator, bind, advertise, keys, insecure, out)
@@ -69,9 +95,42 @@ def connect(
     out: str | Path | None = None,
     share_decisions: bool = False,
 ) -> "Connection":
-    """A node that stays for one solve after another: `async with pm.connect(...) as node`, then `await node.solve()`.
+    """Join a network as one agent, and stay for one solve after another.
 
-    A program without an event loop writes `with` and leaves out `await`. It takes the arguments of `run_node`.
+    Write `with pm.connect(...) as node` and call `node.solve()`. In an asyncio program, write `async with` and
+    `await node.solve()`. The node has threads of its own, so your program may block between solves.
+
+    Args:
+        operator: This agent's operator. A list stands for the agents from `id` on.
+        id: This agent's number, from 0.
+        coordinator: The coordinator's address, as "HOST:PORT".
+        bind: Where to listen for neighbours. By default it is a free port.
+        advertise: Where the neighbours reach this node, if that is not where it listens.
+        keys: This agent's key folder. It is needed for any address but loopback.
+        insecure: Allow other addresses without keys, and so without encryption.
+        out: A folder for the result, and for the snapshot from which the node resumes after a restart.
+        share_decisions: Whether the coordinator gets this agent's private decisions too.
+
+    Returns:
+        A context manager for the node, which has the methods `ready` and `solve`.
+
+    Raises:
+        InputError: If an argument or the keys are invalid.
+
+    Examples:
+        With `proxmesh coordinator` running for two agents, and another program that does the same with `id=1`:
+
+        >>> import cvxpy as cp, proxmesh as pm
+        >>> load, wish = cp.Variable(), cp.Parameter(value=0.0)
+        >>> problem = cp.Problem(cp.Minimize((load - wish) ** 2))
+        >>> agent = pm.from_cvxpy(problem, coupling={"feeder": load <= 3})
+        >>> with pm.connect(agent, id=0, coordinator="127.0.0.1:7000") as node:
+        ...     node.ready()
+        ...     for measured in (2.0, 5.0):
+        ...         wish.value = measured
+        ...         print(node.solve().status, load.value.round(3))
+        converged 2.0
+        converged 3.0
     """
     operators = _listed(operator, "connect")
     setup = Setup.checked(_agents(id, operators), coordinator, bind, advertise, keys, insecure, out)
@@ -79,9 +138,9 @@ def connect(
 
 
 class Connection:
-    """What `connect` gives. Entering it does not wait for the other agents.
+    """The node that `connect` gives. Entering it does not wait for the other agents.
 
-    The node has a thread and an event loop of its own, so it stays in touch while the program blocks.
+    Under a plain `with`, its methods take the same arguments and block in place of being awaited.
     """
 
     def __init__(self, setup: Setup, operators: list[Operator]) -> None:
@@ -134,12 +193,34 @@ class Connection:
         time_limit: float | None = None,
         sequence: int | None = None,
     ) -> Result:
-        """With the present values of the agent's parameters, or with another `operator` from now on.
+        """Solve together with the other agents, with the present values of this agent's parameters.
 
-        `shift` moves the warm start that many places along the axis of time. With `rounds` the solve takes that many
-        and has no stopping test; `result.lagging` then says whether they are too few. `time_limit` is in seconds from
-        this call. `sequence` says which of the network's solves the call belongs to, such as the tick of a common
-        clock. It must rise from call to call.
+        Args:
+            operator: Another operator, to use from now on.
+            shift: How many time steps to move the warm start. Use 1 for a horizon that recedes by one step.
+            rounds: Take this many rounds, with no stopping test. The status is then "max_rounds", and `lagging` in
+                the result says whether the rounds are too few.
+            time_limit: The seconds from this call after which the solve ends with what it has.
+            sequence: Which of the network's solves this call belongs to, such as the tick of a common clock. It must
+                rise from call to call. By default the k-th calls of all agents belong together.
+
+        Returns:
+            The outcome, with this node's part of the solution and its own decisions.
+
+        Raises:
+            InputError: If an argument or a parameter's value is invalid, or the agents do not fit together.
+
+        Examples:
+            With a coordinator for two agents, and another program that does the same with `id=1`:
+
+            >>> import asyncio, proxmesh as pm
+            >>> async def control(sensor):
+            ...     async with pm.connect(sensor, id=0, coordinator="127.0.0.1:7000") as node:
+            ...         await node.ready()
+            ...         return await node.solve(rounds=5, sequence=10)
+            >>> result = asyncio.run(control(pm.LeastSquares([[1.0]], [2.0])))
+            >>> result.status, result.sequence
+            ('max_rounds', 10)
         """
         began, standing = perf_counter(), self._connected()
         if self._solving:
@@ -215,6 +296,7 @@ class BlockingConnection:
         self._connection, self._loop = connection, loop
 
     def ready(self) -> None:
+        """Wait until every agent has connected, so that the first solves do not spend their time limits on that."""
         self._loop.call(self._connection.ready())
 
     def solve(
@@ -226,6 +308,10 @@ class BlockingConnection:
         time_limit: float | None = None,
         sequence: int | None = None,
     ) -> Result:
+        """Solve together with the other agents, and wait for the result. Ctrl-C cancels the call.
+
+        The arguments and the result are those of `Connection.solve`: see `help(proxmesh.node.embedded.Connection)`.
+        """
         solve = self._connection.solve
         return self._loop.call(solve(operator, shift=shift, rounds=rounds, time_limit=time_limit, sequence=sequence))
 

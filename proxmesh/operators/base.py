@@ -33,7 +33,7 @@ class Duals(NamedTuple):
 
 
 class Prox(NamedTuple):
-    """The outcome of one proximal step."""
+    """The outcome of one proximal step, which `Operator.prox` returns. For an exact step, `Prox(z)` is enough."""
 
     z: Array
     residual: Array | None = None
@@ -105,7 +105,27 @@ class Evaluation(NamedTuple):
 
 
 class Operator(ABC):
-    """An agent's operator T on z = (shared variables, multipliers of inequalities, multipliers of equalities)."""
+    """One agent's part of a problem. All costs, sets and models are operators, and you can subclass this for another.
+
+    An operator is a map T on a vector z, such as the gradient of the agent's cost. The agents look for a z at which
+    their maps add up to zero. z holds the shared variables, then the multipliers of the coupled inequalities, then
+    those of the coupled equalities.
+
+    A subclass sets `size` and implements `prox`. It may implement `objective`, `coupling`, `decisions`, `curvature`,
+    `read_parameters` and `display`. The other methods serve proxmesh's own models, and have defaults that suit any.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> from proxmesh.operators.base import Prox
+        >>> class Near(pm.Operator):  # the cost (z - site)^2 / 2
+        ...     size = 1
+        ...     def __init__(self, site):
+        ...         self.site = site
+        ...     def prox(self, point, penalty, accuracy, previous):
+        ...         return Prox((point + penalty.alpha * self.site) / (1 + penalty.alpha))
+        >>> pm.solve([Near(1), Near(5)]).solution.round(3)
+        array([3.])
+    """
 
     size: int | None = None
     """The length of z. None for a term, such as a norm, that fits any length."""
@@ -139,22 +159,68 @@ class Operator(ABC):
 
     @abstractmethod
     def prox(self, point: Array, penalty: Penalty, accuracy: Accuracy, previous: Array) -> Prox:
-        """Solve 0 in T(z) + S (z - point) to `accuracy`, warm-started from `previous`, the agent's last z.
+        """Take a proximal step: find the z with `0 in T(z) + S (z - point)`.
 
-        The arguments are not changed or kept. Raises ProxError when it fails.
+        For a cost f and a scalar step size, that z minimises `f(z) + |z - point|^2 / (2 alpha)`.
 
         In the rounds, the entries of S stay within 1e-60 and 1e60. A few *probes* ask for exact steps besides: with
         entries of S anywhere from 1e-300 to 1e300, and, where there seems to be no solution, from points up to 1e30
         times as far out as the iterates. A probe that raises only proves nothing, so it is better to raise than to
-        return a wrong step. Caches must survive such calls.
+        return a wrong step. Caches must survive such calls. Do not change or keep the arguments.
+
+        Args:
+            point: Where the step starts.
+            penalty: The weight S. It is `1 / penalty.alpha` unless the operator's `shape` allows a richer one.
+            accuracy: How exact the step must be. A step in closed form can ignore it.
+            previous: The agent's last z, as a warm start.
+
+        Returns:
+            The step. One that is not exact must state its `residual`.
+
+        Raises:
+            ProxError: If there is no step. In a round, this or any other exception ends the solve as "failed".
+
+        Examples:
+            >>> import numpy as np, proxmesh as pm
+            >>> from proxmesh.operators.penalty import EXACT, Penalty
+            >>> pm.L1(1).prox(np.array([3.0]), Penalty(alpha=0.5), EXACT, np.zeros(1)).z
+            array([2.5])
         """
 
     def objective(self, step: Prox) -> float | None:
-        """This agent's cost at the step, without indicators and multiplier terms. None if T is no subdifferential."""
+        """Give this agent's cost at a step, without terms for constraints. The result has the sum over the agents.
+
+        Args:
+            step: What `prox` returned.
+
+        Returns:
+            The cost, or None if the operator has none.
+
+        Examples:
+            >>> import numpy as np, proxmesh as pm
+            >>> from proxmesh.operators.base import Prox
+            >>> pm.L1(2).objective(Prox(np.array([1.0, -3.0])))
+            8.0
+        """
         return None
 
     def coupling(self, step: Prox) -> Array:
-        """This agent's term h_i of the coupled constraints at the step, inequalities first."""
+        """Give this agent's terms of the coupled constraints at a step, which the stopping test sums.
+
+        Args:
+            step: What `prox` returned.
+
+        Returns:
+            An entry for each multiplier in z, inequalities first.
+
+        Examples:
+            >>> import numpy as np, proxmesh as pm
+            >>> from proxmesh.operators.base import Prox
+            >>> plant = pm.Private(pm.SquaredL2(1), equalities=([[1]], 3))
+            >>> step = Prox(np.zeros(1), private=np.array([5.0]))
+            >>> plant.coupling(step)
+            array([2.])
+        """
         return np.zeros(self.inequalities + self.equalities)
 
     def coupling_sizes(self, step: Prox) -> Array | float:
@@ -162,7 +228,22 @@ class Operator(ABC):
         return 0.0
 
     def decisions(self, step: Prox) -> Decisions | None:
-        """The private decisions behind the step."""
+        """Give the private decisions behind a step, for the result's `decisions`.
+
+        Args:
+            step: What `prox` returned.
+
+        Returns:
+            A table from column name to cells, or None if there are none.
+
+        Examples:
+            >>> import numpy as np, proxmesh as pm
+            >>> from proxmesh.operators.base import Prox
+            >>> plant = pm.Private(pm.SquaredL2(1), equalities=([[1]], 3))
+            >>> step = Prox(np.zeros(1), private=np.array([5.0]))
+            >>> plant.decisions(step)
+            {'variable': ['x[0]'], 'value': [5.0]}
+        """
         return None
 
     def binding_constraints(self, step: Prox) -> list[str]:
@@ -188,17 +269,42 @@ class Operator(ABC):
         return z
 
     def display(self, step: Prox, sums: Mapping[str, float]) -> Sequence[Exhibit]:
-        """The charts and quantities that show the answer. It is called after `final_report`, with the same arguments.
+        """Describe the answer for the summary, the report and the live page. It is called after each solve.
 
-        An operator that is not of your own class may be given a function of the same two in its place.
+        On an operator that is not of your own class, assign a function of the same two arguments in its place.
+
+        Args:
+            step: The agent's last step. `step.z` is its z.
+            sums: Totals over the network, such as "objective".
+
+        Returns:
+            Any number of `Chart` and `Quantity`.
+
+        Examples:
+            >>> import proxmesh as pm
+            >>> pump = pm.LeastSquares([[1]], [2])
+            >>> pump.display = lambda step, sums: [pm.Quantity("flow", step.z[0], "l/s")]
+            >>> len(pm.solve([pump]).display.quantities)
+            1
         """
         return ()
 
     def curvature(self, z: Array) -> Array | None:
-        """The typical change of T per change of z near `z`: a diagonal, or a positive semidefinite matrix.
+        """Estimate the Hessian near a point, or the Jacobian of a map. The first penalties come from it.
 
-        The sum over the agents becomes the common metric, so it may be rough but must follow the units: costs times
-        c multiply it by c on variables and by 1/c on multipliers. Zero entries and None mean "no idea".
+        It may be rough but must follow the units: costs times c multiply it by c on variables and by 1/c on
+        multipliers.
+
+        Args:
+            z: The point.
+
+        Returns:
+            A diagonal, or a positive semidefinite matrix. None and zero entries mean that it is not known.
+
+        Examples:
+            >>> import numpy as np, proxmesh as pm
+            >>> pm.SquaredL2([2, 5]).curvature(np.zeros(2))
+            array([2., 5.])
         """
         return None
 
@@ -252,9 +358,21 @@ class Operator(ABC):
         return self
 
     def read_parameters(self) -> bool:
-        """Take up the present values of the model's parameters, and say whether any has changed.
+        """Take up the present values of the model's parameters. `Solver` and `connect` call this before each solve.
 
-        A standing solver calls this before each solve. On an InputError the operator keeps the values that it had.
+        Returns:
+            Whether any has changed.
+
+        Raises:
+            InputError: If a value cannot be used. The operator then keeps the values that it had.
+
+        Examples:
+            >>> import cvxpy as cp, proxmesh as pm
+            >>> x, wish = cp.Variable(), cp.Parameter(value=1.0)
+            >>> agent = pm.from_cvxpy(cp.Problem(cp.Minimize((x - wish) ** 2)), shared={"x": x})
+            >>> wish.value = 2.0
+            >>> agent.read_parameters(), agent.read_parameters()
+            (True, False)
         """
         return False
 

@@ -20,7 +20,22 @@ Numbers = Mapping[str, Sequence[float] | Array]
 
 @dataclass
 class Quantity:
-    """A headline figure. Private ones of the same name add up over the agents."""
+    """A headline figure for the summary, the report and the live page. An operator's `display` returns it.
+
+    Args:
+        name: What it is called.
+        value: This agent's part of it.
+        unit: Its unit.
+        private: If true, the agents' parts add up, and leave a node only with its decisions. If false, the first
+            agent's value counts.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> pump = pm.LeastSquares([[1]], [2])
+        >>> pump.display = lambda step, sums: [pm.Quantity("flow", step.z[0], "l/s")]
+        >>> [(name, round(value, 3), unit) for name, value, unit in pm.solve([pump]).display.quantities]
+        [('flow', 2.0, 'l/s')]
+    """
 
     name: str
     value: float
@@ -34,23 +49,40 @@ class Quantity:
 
 @dataclass
 class Chart:
-    """An agent's part of the chart called `title`. Parts are joined by their labels and the names of their series.
+    """An agent's part of a chart for the report and the live page. An operator's `display` returns it.
 
-    Private parts add up, and leave their node only with its decisions. Of public ones, the first agent's counts.
+    The agents' parts of one title are joined by their labels and the names of their series.
+
+    Args:
+        title: The chart's title.
+        labels: The places along the chart, such as hours, generators or buses.
+        unit: The unit of the numbers.
+        bars: By the name in the legend, a number for each label, or one for all. NaN leaves a gap. Bars are
+            stacked, and the name "" stands for this agent.
+        lines: Likewise, drawn as lines.
+        limits: Likewise, drawn as limits.
+        links: Triples (label, label, loading), which make the chart a map that is coloured by its bars. From a
+            loading of 0.999 a link is at its limit.
+        axis: What the labels are, such as "hour".
+        private: If true, the agents' parts add up, and leave a node only with its decisions. If false, the first
+            agent's part counts.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> pump = pm.LeastSquares([[1, 0], [0, 1]], [2, 3])
+        >>> pump.display = lambda step, sums: [pm.Chart("Flow", ["06:00", "07:00"], "l/s", bars={"": step.z})]
+        >>> [chart.title for chart in pm.solve([pump]).display.charts]
+        ['Flow']
     """
 
     title: str
     labels: Sequence[str]
-    """The places along the chart: hours, generators, buses."""
     unit: str = ""
     bars: Numbers = field(default_factory=dict)
-    """They are stacked. The name "" stands for this agent."""
     lines: Numbers = field(default_factory=dict)
     limits: Numbers = field(default_factory=dict)
     links: Sequence[tuple[str, str, float]] = ()
-    """Two labels and a loading, which is 1 at the limit. They make the chart a map, whose points show the bars."""
     axis: str = ""
-    """What the labels are."""
     private: bool = field(default=True, kw_only=True)
 
     def __post_init__(self) -> None:

@@ -31,7 +31,35 @@ def _no_logs() -> tuple[LogTable, LogTable]:
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """The outcome of a run. Trust `solution` when `status` is "converged"; `message` explains any other status."""
+    """The outcome of a solve, as `solve`, `Solver.solve`, `run_node` and `connect` return it.
+
+    `result[name]` gives a shared variable or a coupled constraint's multiplier, in its own shape.
+
+    Attributes:
+        status: "converged" if the answer meets the tolerance. The others are "inaccurate", "max_rounds",
+            "time_limit", "infeasible", "locally_infeasible", "unbounded", "stalled", "stopped" and "failed".
+        message: Why the solve ended.
+        rounds: How many rounds it took.
+        seconds: The time from its first round to its last.
+        objective: The agents' total cost, or None if there is none or it is not known.
+        constraint_violation: The most by which a constraint or the agents' agreement is missed, or None likewise.
+        solution: The shared variables and the multipliers, averaged over the agents. None if there are no values.
+        names: What each entry of `solution` is called.
+        agents: Each agent's own copy, as named tuples `(id, z)`.
+        decisions: By agent, its private variables as a table from column name to cells.
+        sequence: Which of its network's or solver's solves this is, counted from 1.
+        lagging: Whether solves that are cut short are falling behind the data, and need more rounds.
+        safe: Under `safe=True`, whether these agents' plans keep to their part of the coupled inequalities.
+        local: Whether the problem is not known to be convex, so that "converged" means a local minimum.
+        absent: The agents that the answer leaves out, under `on_loss="continue"`.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> sensors = [pm.Named(pm.LeastSquares([[1.0]], [reading]), ["level"]) for reading in (1.0, 5.0)]
+        >>> result = pm.solve(sensors)
+        >>> print(result.status, round(result.objective, 3), result["level"].round(3))
+        converged 4.0 3.0
+    """
 
     status: str
     message: str
@@ -40,12 +68,9 @@ class Result:
     objective: float | None = None
     constraint_violation: float | None = None
     solution: Array | None = None
-    """The mean of the agents' z, or None if the run ended before there was any."""
     names: list[str] = field(default_factory=list)
-    """What each entry of `solution` is called."""
     agents: list[Agent] = field(default_factory=list)
     decisions: dict[int, Decisions] = field(default_factory=dict)
-    """By agent, its private decisions as a table: column name to cells."""
     bad_input: bool = False
     """The run failed because the agents' inputs do not fit together."""
     folder: Path | None = None
@@ -59,19 +84,14 @@ class Result:
     holdings: dict[int, list[str]] = field(default_factory=dict)
     """There also, by agent, the names that make up its z."""
     sequence: int = 1
-    """Which of its network's or solver's solves this is, counted from 1."""
     display: Display = field(default_factory=Display)
     """What the model shows of the answer, as in charts.json. It is as private as the decisions."""
     absent: list[int] = field(default_factory=list)
-    """The agents that the answer leaves out, under `on_loss = "continue"`."""
     _logs: Callable[[], tuple[LogTable, LogTable]] = field(default=_no_logs)
     """Gives the history and the values."""
     lagging: bool = False
-    """The solves that are cut short are falling behind the data, and need more rounds."""
     safe: bool | None = None
-    """Under `safe = true`, whether these agents have plans that keep to their part of the coupled inequalities."""
     local: bool = False
-    """The problem is not known to be convex, so "converged" means a local minimum."""
 
     @classmethod
     def from_outcomes(cls, outcomes: Sequence[Outcome], seconds: float) -> "Result":
@@ -139,22 +159,62 @@ class Result:
 
     @property
     def exit_status(self) -> int:
+        """The status with which a command would exit.
+
+        Returns:
+            0 after "converged", 2 for bad input or a result that could not be saved, and otherwise 1.
+
+        Examples:
+            >>> import proxmesh as pm
+            >>> pm.solve([pm.LeastSquares([[1.0]], [2.0])]).exit_status
+            0
+        """
         return 2 if self.bad_input or self.save_error else 0 if self.status == Status.CONVERGED else 1
 
     @cached_property
     def history(self) -> dict[str, NDArray[Any]]:
-        """The columns of history.csv, with a row for each round. `pandas.DataFrame` takes it as it is."""
+        """How the solve converged, round by round.
+
+        Returns:
+            The columns of history.csv by name. `pandas.DataFrame` takes this as it is.
+
+        Examples:
+            >>> import proxmesh as pm
+            >>> result = pm.solve([pm.LeastSquares([[1.0]], [reading]) for reading in (1.0, 5.0)])
+            >>> len(result.history["disagreement"]) == result.rounds
+            True
+        """
         columns = dict(zip(HISTORY_COLUMNS, self._logs()[0].rows(len(HISTORY_COLUMNS)).T, strict=True))
         return {**columns, "round": columns["round"].astype(np.int64), "gap": columns["gap"].astype(np.int64)}
 
     @cached_property
     def values(self) -> Array:
-        """The logged iterates as rows (round, agent, z...), in that order: a sample, or all of them under `trace`."""
+        """The agents' iterates: a sample, or all of them under `trace=True`.
+
+        Returns:
+            An array with rows (round, agent, z...), sorted by round and agent.
+
+        Examples:
+            >>> import proxmesh as pm
+            >>> result = pm.solve([pm.LeastSquares([[1.0]], [reading]) for reading in (1.0, 5.0)], trace=True)
+            >>> result.values[-1, 1:].round(3)
+            array([1., 3.])
+        """
         rows = self._logs()[1].rows(2)
         return rows[np.lexsort((rows[:, 1], rows[:, 0]))]
 
     def to_json(self) -> str:
-        """The text of result.json."""
+        """Give the status and the answer as JSON, without the private decisions.
+
+        Returns:
+            The text of result.json.
+
+        Examples:
+            >>> import json, proxmesh as pm
+            >>> result = pm.solve([pm.LeastSquares([[1.0]], [reading]) for reading in (1.0, 5.0)])
+            >>> json.loads(result.to_json())["status"]
+            'converged'
+        """
         content = {
             "format": folder.FORMAT,
             "status": self.status,
@@ -177,9 +237,23 @@ class Result:
         return json.dumps(content, allow_nan=False)
 
     def save(self, out: Path | str) -> None:
-        """Write result.json, the decisions and the tables in place of an earlier result's, all at once or not at all.
+        """Write result.json, the decisions and the tables, in place of an earlier result's and all at one instant.
 
-        A result that was cut short leaves a finished one alone, and goes to `out`/unfinished. `folder` says which.
+        A result that is "stopped", "stalled" or "failed" leaves a finished one alone, and goes to `out`/unfinished.
+        `folder` then says where it went.
+
+        Args:
+            out: The folder, which is made if need be. `proxmesh report` can read it.
+
+        Raises:
+            InputError: If the folder cannot be written. The earlier result then stays whole.
+
+        Examples:
+            >>> import proxmesh as pm
+            >>> result = pm.solve([pm.LeastSquares([[1.0]], [reading]) for reading in (1.0, 5.0)])
+            >>> result.save("results")
+            >>> (result.folder / "result.json").exists()
+            True
         """
         self.folder, self.save_error = folder.store_result(Path(out), self.status, self._files()), ""
 

@@ -29,10 +29,32 @@ _COST_WITHOUT_ANSWER = {"infeasible": math.inf, "unbounded": -math.inf}
 
 
 def split(problem: Any, owners: Any) -> "SplitAgents":
-    """One operator for each entry of `owners`, which together solve the convex CVXPY `problem`.
+    """Split a central CVXPY model among agents.
 
-    `owners` is a list, or a dictionary from an agent's label to its entry. An entry is a variable, a slice of one, a
-    term of the cost, a parameter, or a list of those. Print the result to see who holds what.
+    Solving the agents gives the central model's answer, and sets `.value`, `.dual_value` and `problem.status`. The
+    split never depends on a parameter's value, so keep each agent's private data in parameters.
+
+    Args:
+        problem: A convex `cvxpy.Problem`.
+        owners: What each agent owns, as a list or as a dictionary by the agents' labels. An entry is a variable, a
+            slice of one, a term of the cost, a parameter, or a list of those. The agents agree on a variable that
+            nobody owns.
+
+    Returns:
+        A list with one operator for each agent, which labels index too. Print it to see who holds and sends what.
+
+    Raises:
+        InputError: If the model is not convex by CVXPY's rules, has integer or complex variables, or has an entry
+            with two owners.
+
+    Examples:
+        >>> import cvxpy as cp, proxmesh as pm
+        >>> loads = cp.Variable(2)
+        >>> feeder = (cp.sum(loads) <= 6).set_label("feeder")
+        >>> problem = cp.Problem(cp.Minimize(cp.sum_squares(loads - [4, 6])), [feeder])
+        >>> result = pm.solve(pm.split(problem, {"north": loads[0], "south": loads[1]}))
+        >>> loads.value.round(3), round(float(result["feeder"]), 3)
+        (array([2., 4.]), 4.0)
     """
     cp = library("cvxpy", "cvxpy")
     from proxmesh.operators.forms.cvx.extraction import constraint_name, refuse_unfit, speaking_as

@@ -52,6 +52,7 @@ class Lagrangian(Operator):
 
     @property
     def local_problem(self) -> LocalProblem:
+        """The solver that takes this agent's steps."""
         return self._problem
 
     def _x(self, step: Prox) -> Array:
@@ -84,10 +85,22 @@ class Lagrangian(Operator):
 
 
 class Coupled(Lagrangian):
-    """All agents agree on x, under sum g_i(x) <= 0 and sum (A_i x - b_i) = 0. z is x, then the multipliers.
+    """An agent's cost on a vector x that all agents agree on, under constraints that are summed over the agents.
 
-    Each of `inequalities` and `equalities` is a pair (A, b), which stands for A x - b, or a list of such tuples.
-    Inequalities may be `Nonlinear`.
+    All agents need the same number of rows, in the same order. The solution is x, then the inequalities' multipliers,
+    then the equalities'.
+
+    Args:
+        local: This agent's cost and own constraints: any term, or a sum of terms.
+        inequalities: This agent's terms of constraints whose sums over the agents must be at most zero. A term is
+            a tuple `(A, b)`, which stands for `A x - b`, or a `Nonlinear`. A list gives several.
+        equalities: Its terms `(A, b)` of constraints whose sums must be zero.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> sites = [pm.Coupled(pm.LeastSquares([[1]], [wish]), inequalities=([[1]], 3)) for wish in (4, 6)]
+        >>> pm.solve(sites).solution.round(3)
+        array([3., 2.])
     """
 
     def __init__(self, local: Operator, *, inequalities: Any = None, equalities: Any = None) -> None:
@@ -98,7 +111,23 @@ class Coupled(Lagrangian):
 
 
 class Private(Lagrangian):
-    """Each agent has an x of its own, under constraints as in `Coupled`. z is the multipliers alone."""
+    """An agent with a vector x of its own, which is tied to the others only by constraints on sums.
+
+    Only the multipliers travel, and they are the solution. Each agent's x is in the result's `decisions`.
+
+    Args:
+        local: This agent's cost and own constraints: any term, or a sum of terms.
+        inequalities: This agent's terms of constraints whose sums over the agents must be at most zero. A term is
+            a tuple `(A, b)`, which stands for `A x - b`, or a `Nonlinear`. A list gives several.
+        equalities: Its terms `(A, b)` of constraints whose sums must be zero.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> plants = [pm.Private(pm.SquaredL2(cost), equalities=([[1]], 3)) for cost in (1, 2)]
+        >>> result = pm.solve(plants)  # together they supply 6
+        >>> [round(result.decisions[agent]["value"][0], 3) for agent in (0, 1)]
+        [4.0, 2.0]
+    """
 
     def __init__(self, local: Operator, *, inequalities: Any = None, equalities: Any = None) -> None:
         super().__init__(local, np.zeros(0, dtype=np.intp), inequalities, equalities)

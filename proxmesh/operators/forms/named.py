@@ -23,7 +23,19 @@ def checked_names(names: Iterable[object], place: str) -> list[str]:
 
 
 class Named(Wrapper):
-    """`operator` with one of `names` for each coordinate of its z: the variables, then the multipliers."""
+    """An operator with a name for each coordinate, so that agents are matched by name and hold only their own.
+
+    Args:
+        operator: Any operator.
+        names: One name for each of its variables, and then for each of its multipliers.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> north = pm.Named(pm.LeastSquares([[1, 0], [0, 1]], [1, 2]), ["a", "b"])
+        >>> south = pm.Named(pm.LeastSquares([[1]], [4]), ["b"])
+        >>> print(pm.solve([north, south])["b"].round(3))
+        3.0
+    """
 
     def __init__(self, operator: Operator, names: Iterable[str]) -> None:
         if not isinstance(operator, Operator):

@@ -9,10 +9,31 @@ from proxmesh.operators.terms.sets import Box, Polyhedron
 
 
 class QuadraticProgram(Lagrangian):
-    """Minimise x'Px / 2 + q'x + constant over lower <= x <= upper, A x <= b and A_eq x = b_eq.
+    """An agent's quadratic or linear program, with the cost `x'Px / 2 + q'x + constant`.
 
-    The agents agree on x[shared], and the rest of x is private. `inequalities` and `equalities` are this agent's terms
-    of the coupled constraints, as in `Coupled`. z is x[shared], then the multipliers. P may be None.
+    The solution is `x[shared]`, then the multipliers of the coupled constraints. Private entries are in the result's
+    `decisions`.
+
+    Args:
+        P: A symmetric positive semidefinite matrix, its diagonal, one number, or None for a linear program.
+        q: The linear cost.
+        constant: Added to the objective.
+        lower: The lower bounds of x: a vector, one number or None.
+        upper: Its upper bounds.
+        A: The matrix of the agent's own constraints `A x <= b`.
+        b: Their limits.
+        A_eq: The matrix of its own constraints `A_eq x = b_eq`.
+        b_eq: Their right sides.
+        shared: The indices of the entries on which the agents agree. The others stay private.
+        inequalities: This agent's terms of coupled inequalities, as in `Coupled`.
+        equalities: Its terms of coupled equalities.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> def plant(cost):
+        ...     return pm.QuadraticProgram(None, [cost], lower=0, upper=4, equalities=([[1]], 3))
+        >>> round(pm.solve([plant(10), plant(20)]).objective, 2)  # they supply 4 and 2
+        80.0
     """
 
     def __init__(

@@ -14,7 +14,22 @@ from proxmesh.operators.penalty import EXACT, Accuracy, Array, Penalty
 
 
 class Resolvent(Operator):
-    """`function(point, alpha)` returns (I + alpha T)^-1 point exactly, for any alpha > 0."""
+    """An agent that you give by its proximal operator, or the resolvent of any maximal monotone operator T.
+
+    It takes only a scalar step size, so badly scaled problems need more rounds. It cannot be added to other terms.
+
+    Args:
+        function: `function(point, alpha)` returns `(I + alpha T)^-1 point` exactly, for any alpha > 0. For a cost f,
+            that is the x which minimises `f(x) + |x - point|^2 / (2 alpha)`.
+        size: The length of the point.
+
+    Examples:
+        >>> import numpy as np, proxmesh as pm
+        >>> def distance_to(site):
+        ...     return pm.Resolvent(lambda point, alpha: point - np.clip(point - site, -alpha, alpha), size=1)
+        >>> pm.solve([distance_to(site) for site in (1, 2, 9)]).solution.round(3)  # the median
+        array([2.])
+    """
 
     def __init__(self, function: Callable[[Array, float], Any], size: int) -> None:
         require_callable("Resolvent", function=function)

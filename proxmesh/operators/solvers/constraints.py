@@ -14,10 +14,20 @@ from proxmesh.operators.penalty import Array
 
 @dataclass(frozen=True)
 class Nonlinear:
-    """Convex, differentiable terms g(x) of coupled inequalities.
+    """An agent's convex, differentiable terms g(x) of coupled inequalities, for `Coupled` or `Private`.
 
-    `value(x)` gives the m terms, `jacobian(x)` their m-by-n derivative, and `hessian(x, weights)` the n-by-n sum of
-    their Hessians, each times its weight. Without `hessian`, differences of `jacobian` stand in.
+    Args:
+        value: Returns the m terms at a vector x of length n.
+        jacobian: Returns their m-by-n derivative at x.
+        hessian: `hessian(x, weights)` returns the n-by-n sum of their Hessians, each times its weight. Without it,
+            finite differences stand in.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> heat = pm.Nonlinear(lambda x: x**2 - 4, lambda x: [2 * x])
+        >>> site = pm.Coupled(pm.LeastSquares([[1]], [6]), inequalities=heat)
+        >>> pm.solve([site]).solution.round(3)  # x and the multiplier
+        array([2., 1.])
     """
 
     value: Callable[[Array], Any]

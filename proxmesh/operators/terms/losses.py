@@ -100,7 +100,20 @@ class _Loss(Differentiable):
 
 
 class LeastSquares(_Loss):
-    """|A x - b|^2 / 2."""
+    """The cost `|A x - b|^2 / 2`, for fitting a linear model.
+
+    Args:
+        A: The matrix, dense or SciPy sparse, with a row for each sample.
+        b: The target of each row.
+        weights: A factor for each row's loss. They may be 0, and are not normalised.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> north = pm.LeastSquares([[1, 0], [1, 1]], [1, 3])
+        >>> south = pm.LeastSquares([[1, 2]], [5])
+        >>> pm.solve([north, south]).solution.round(3)
+        array([1., 2.])
+    """
 
     affine = True
 
@@ -132,12 +145,15 @@ class LeastSquares(_Loss):
 
 class _CurvedLoss(_Loss):
     @abstractmethod
-    def conic_form(self) -> ConicForm: ...
+    def conic_form(self) -> ConicForm:
+        """The loss stated with cones, for a conic solver."""
 
     def entropy(self) -> Array | None:
+        """None, since this loss is no sum of x log x."""
         return None
 
     def derivatives(self, x: Array) -> tuple[Array, Matrix]:
+        """The gradient and the Hessian at x."""
         return self.gradient(x), self.hessian(x, x)
 
     def contribute(self, parts: Parts, scale: float) -> None:
@@ -146,7 +162,19 @@ class _CurvedLoss(_Loss):
 
 
 class Logistic(_CurvedLoss):
-    """The sum of log(1 + exp(-label_j a_j x)), for labels -1 and 1."""
+    """The cost of logistic regression: the sum of `log(1 + exp(-label a'x))` over the rows a of A.
+
+    Args:
+        A: The matrix, dense or SciPy sparse, with a row for each sample.
+        labels: The class of each row, -1 or 1.
+        weights: A factor for each row's loss. They may be 0, and are not normalised.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> sites = [pm.Logistic([[1], [1]], [1, 1]), pm.Logistic([[1]], [-1])]
+        >>> pm.solve(sites).solution.round(3)  # odds of 2 to 1
+        array([0.693])
+    """
 
     steepest = 0.25
 
@@ -168,7 +196,22 @@ class Logistic(_CurvedLoss):
 
 
 class Huber(_CurvedLoss):
-    """The sum over the errors r = A x - b of r^2 / 2 up to |r| = delta, and delta (|r| - delta / 2) beyond."""
+    """A least-squares cost that outliers sway less.
+
+    Each error r in `A x - b` costs `r^2 / 2` up to `|r| = delta`, and `delta (|r| - delta / 2)` beyond.
+
+    Args:
+        A: The matrix, dense or SciPy sparse, with a row for each sample.
+        b: The target of each row.
+        delta: The size of error from which the cost is linear.
+        weights: A factor for each row's loss. They may be 0, and are not normalised.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> sensors = [pm.Huber([[1]], [reading]) for reading in (2, 2, 100)]
+        >>> pm.solve(sensors).solution.round(3)
+        array([2.5])
+    """
 
     def __init__(self, A: Any, b: Any, delta: float = 1.0, *, weights: Any = 1.0) -> None:
         rows, self._targets = _data("Huber", A, "b", b)
@@ -223,7 +266,21 @@ class Kinks(Term):
 
 
 class Hinge(Kinks):
-    """The sum of max(0, 1 - label_j a_j x), for labels -1 and 1."""
+    """The cost of a support vector machine: the sum of `max(0, 1 - label a'x)` over the rows a of A.
+
+    It needs the `qp` extra.
+
+    Args:
+        A: The matrix, dense or SciPy sparse, with a row for each sample.
+        labels: The class of each row, -1 or 1.
+        weights: A factor for each row's loss. They may be 0, and are not normalised.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> sites = [pm.Hinge([[2]], [1]), pm.Hinge([[-4]], [-1]) + pm.SquaredL2(0.1)]
+        >>> pm.solve(sites).solution.round(3)
+        array([0.5])
+    """
 
     def __init__(self, A: Any, labels: Any, *, weights: Any = 1.0) -> None:
         rows = _labelled("Hinge", A, labels)
@@ -232,7 +289,18 @@ class Hinge(Kinks):
 
 
 class Quadratic(Differentiable):
-    """x'Px / 2 + q'x + constant, for a positive semidefinite P: a matrix, its diagonal, one number, or None."""
+    """The cost `x'Px / 2 + q'x + constant`.
+
+    Args:
+        P: A symmetric positive semidefinite matrix, its diagonal, one number for the diagonal, or None for zero.
+        q: The linear cost.
+        constant: Added to the objective.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> pm.solve([pm.Quadratic([2, 1]), pm.Quadratic(None, [-2, -3])]).solution.round(3)
+        array([1., 3.])
+    """
 
     affine = True
 
@@ -294,7 +362,22 @@ class UserDefined(Differentiable):
 
 
 class Smooth(UserDefined):
-    """A convex, differentiable function of `size` variables. Without `hessian`, differences of `gradient` stand in."""
+    """A convex, differentiable cost that you give as Python functions.
+
+    Convexity is not checked. The functions are evaluated inside any `Box` that you add, so use one for their domain.
+
+    Args:
+        value: Returns the cost at a vector x.
+        gradient: Returns its gradient at x.
+        size: The length of x.
+        hessian: Returns its Hessian at x. Without it, finite differences stand in, with no loss of accuracy.
+
+    Examples:
+        >>> import numpy as np, proxmesh as pm
+        >>> growth = pm.Smooth(lambda x: np.exp(x).sum(), np.exp, size=1)
+        >>> pm.solve([growth, pm.Quadratic(None, [-2])]).solution.round(3)  # exp(x) = 2
+        array([0.693])
+    """
 
     words = "gradient", "hessian"
 

@@ -26,7 +26,21 @@ def _modulus(jacobian: Matrix) -> Array:
 
 
 class Affine(Quadratic):
-    """The map M x + q, where M + M' is positive semidefinite."""
+    """The monotone map `M x + q`, for an equilibrium that minimises no cost.
+
+    The solution is where the agents' maps add up to zero. Adding a set, such as a `Box`, gives a variational
+    inequality. The result has no objective.
+
+    Args:
+        M: A square matrix. It need not be symmetric, but `M + M'` must be positive semidefinite.
+        q: The map's value at zero.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> supply, demand = pm.Affine([[2, 1], [-1, 2]]), pm.Affine(0, [-4, -3])
+        >>> pm.solve([supply, demand]).solution.round(3)
+        array([1., 2.])
+    """
 
     potential = False
 
@@ -44,7 +58,21 @@ class Affine(Quadratic):
 
 
 class MonotoneMap(UserDefined):
-    """A continuous monotone map of `size` variables. Without `jacobian`, differences of `function` stand in."""
+    """A continuous monotone map that you give as a Python function. It is used like `Affine`.
+
+    Monotonicity is not checked.
+
+    Args:
+        function: Returns the map's value at a vector x.
+        size: The length of x.
+        jacobian: Returns its derivative at x. Without it, finite differences stand in, with no loss of accuracy.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> supply = pm.MonotoneMap(lambda price: price**3 + price, size=1)
+        >>> pm.solve([supply, pm.Affine(0, [-10])]).solution.round(3)
+        array([2.])
+    """
 
     potential = False
     words = "function", "jacobian"

@@ -22,7 +22,17 @@ def _weights(given: Any, owner: str, size: int | None = None) -> Array:
 
 
 class L1(Term):
-    """The sum of weight_j |x_j|."""
+    """The cost `sum(weight * |x|)`, which favours solutions with zeros.
+
+    Args:
+        weight: One number for all coordinates, or one for each. None may be negative.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> near = pm.Quadratic(1, [-3, -0.5])  # least at [3, 0.5]
+        >>> pm.solve([near + pm.L1(1)]).solution.round(3) + 0
+        array([2., 0.])
+    """
 
     def __init__(self, weight: Any = 1.0) -> None:
         self._weight = _weights(weight, "L1")
@@ -36,7 +46,17 @@ class L1(Term):
 
 
 class SquaredL2(Differentiable):
-    """The sum of weight_j x_j^2 / 2."""
+    """The cost `sum(weight * x^2) / 2`, as in ridge regression.
+
+    Args:
+        weight: One number for all coordinates, or one for each. None may be negative.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> near = pm.Quadratic(1, [-4, -2])  # least at [4, 2]
+        >>> pm.solve([near + pm.SquaredL2(1)]).solution.round(3) + 0
+        array([2., 1.])
+    """
 
     affine = separable = True
 
@@ -55,7 +75,17 @@ class SquaredL2(Differentiable):
 
 
 class L2(Term):
-    """weight |x|, the Euclidean norm, not squared."""
+    """The cost `weight * |x|`, with the Euclidean norm, not squared.
+
+    Args:
+        weight: A number that is not negative.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> near = pm.Quadratic(1, [-6, -8])  # least at [6, 8]
+        >>> pm.solve([near + pm.L2(5)]).solution.round(3) + 0
+        array([3., 4.])
+    """
 
     def __init__(self, weight: float = 1.0) -> None:
         self._weight = arrays.number(weight, "L2: weight", least=0)
@@ -69,7 +99,18 @@ class L2(Term):
 
 
 class GroupNorm(Term):
-    """The sum of weight_g |x[group_g]| over disjoint lists of indices. Coordinates in no group are free."""
+    """The sum of `weight * |x[group]|` over groups of coordinates, which favours whole groups of zeros.
+
+    Args:
+        weight: One number for all groups, or one for each.
+        groups: Lists of indices that do not overlap. A coordinate in no group costs nothing.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> near = pm.Quadratic(1, [-6, -8, -1])  # least at [6, 8, 1]
+        >>> pm.solve([near + pm.GroupNorm(5, [[0, 1], [2]])]).solution.round(3) + 0
+        array([3., 4., 0.])
+    """
 
     def __init__(self, weight: Any, groups: Iterable[Iterable[int]]) -> None:
         try:

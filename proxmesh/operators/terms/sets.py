@@ -12,7 +12,18 @@ from proxmesh.operators.terms.term import Term
 
 
 class Box(Term):
-    """lower <= x <= upper. A bound is a vector, one number for all coordinates, or None."""
+    """The constraint `lower <= x <= upper`.
+
+    Args:
+        lower: A vector, one number for all coordinates, or None for no limit.
+        upper: Likewise.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> near = pm.Quadratic(1, [-3, -1])  # least at [3, 1]
+        >>> pm.solve([near + pm.Box(0, 2)]).solution.round(3) + 0
+        array([2., 1.])
+    """
 
     def __init__(self, lower: Any = None, upper: Any = None) -> None:
         low = arrays.vector(-np.inf if lower is None else lower, "Box: lower", infinite=True)
@@ -32,7 +43,18 @@ class Box(Term):
 
 
 class Ball(Term):
-    """|x - center| <= radius."""
+    """The constraint `|x - center| <= radius`, in the Euclidean norm.
+
+    Args:
+        center: A vector, or one number for all coordinates.
+        radius: A number that is not negative.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> near = pm.Quadratic(1, [-6, -8])  # least at [6, 8]
+        >>> pm.solve([near + pm.Ball(0, 5)]).solution.round(3) + 0
+        array([3., 4.])
+    """
 
     def __init__(self, center: Any, radius: float) -> None:
         self._center = arrays.vector(center, "Ball: center")
@@ -47,7 +69,17 @@ class Ball(Term):
 
 
 class Simplex(Term):
-    """x >= 0 and sum(x) = total."""
+    """The constraints `x >= 0` and `sum(x) = total`.
+
+    Args:
+        total: What the coordinates add up to.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> near = pm.Quadratic(1, [-2, -3])  # least at [2, 3]
+        >>> pm.solve([near + pm.Simplex(3)]).solution.round(3) + 0
+        array([1., 2.])
+    """
 
     def __init__(self, total: float = 1.0) -> None:
         self._total = arrays.number(total, "Simplex: total", least=0)
@@ -59,7 +91,22 @@ class Simplex(Term):
 
 
 class Polyhedron(Term):
-    """A x <= b and A_eq x = b_eq. An infinite b is no limit."""
+    """The constraints `A x <= b` and `A_eq x = b_eq`. Either pair may be left out.
+
+    It needs the `qp` extra.
+
+    Args:
+        A: The inequalities' matrix, dense or SciPy sparse.
+        b: Their limits. An infinite one is no limit.
+        A_eq: The equalities' matrix.
+        b_eq: Their right sides.
+
+    Examples:
+        >>> import proxmesh as pm
+        >>> near = pm.Quadratic(1, [-4, -6])  # least at [4, 6]
+        >>> pm.solve([near + pm.Polyhedron([[1, 1]], [6])]).solution.round(3) + 0
+        array([2., 4.])
+    """
 
     def __init__(self, A: Any = None, b: Any = None, A_eq: Any = None, b_eq: Any = None) -> None:
         self._rows = []

@@ -41,9 +41,11 @@ class Term(Operator):
         return None
 
     def summands(self) -> list[tuple[float, "Term"]]:
+        """The terms that this one is the sum of, each with its factor."""
         return [(1.0, self)]
 
     def parts(self, size: int) -> Parts:
+        """This term, sorted into the parts that the inner solvers take, for a z of this size."""
         parts = Parts(size)
         self.contribute(parts, 1.0)
         if parts.tangled and not self.potential:
@@ -127,7 +129,8 @@ class Differentiable(Term):
     """A with A'A as the Hessian of an affine term, if it is known."""
 
     @abstractmethod
-    def gradient(self, x: Array) -> Array: ...
+    def gradient(self, x: Array) -> Array:
+        """The gradient at x, or the value there of a map that is no gradient."""
 
     @abstractmethod
     def hessian(self, x: Array, room: Array) -> Matrix:

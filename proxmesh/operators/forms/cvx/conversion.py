@@ -17,12 +17,32 @@ from proxmesh.operators.solvers.qp.libraries import library
 
 
 def from_cvxpy(problem: Any, shared: Any = None, coupling: Any = None) -> Operator:
-    """An agent's convex CVXPY `problem`, linked to the other agents' in one or both of two ways.
+    """Make an agent of a CVXPY problem that holds only this agent's cost and constraints.
 
-    `shared` gives variables or affine expressions on which the agents agree. `coupling` gives constraints `g <= 0` and
-    `h == 0` that hold for the sums of the agents' g and h. Dictionaries are matched by name, and lists by position. z
-    is the shared entries, row by row, then the multipliers of the inequalities, then those of the equalities. Other
-    variables stay private.
+    Give `shared` and `coupling` as dictionaries, which match the agents by name. Lists match them by position, and
+    the solution then has the shared entries row by row, the inequalities' multipliers, and the equalities'.
+
+    Args:
+        problem: The agent's convex `cvxpy.Problem`.
+        shared: Variables or affine expressions on which the agents agree. All other variables stay private.
+        coupling: This agent's terms of constraints on sums over the agents. Both sides are summed, so
+            `load <= 3` at two agents limits their total to 6.
+
+    Returns:
+        The agent's operator. A solve sets `.value` and `.dual_value` in `problem`.
+
+    Raises:
+        InputError: If the problem is not convex by CVXPY's rules, or a parameter has no value.
+
+    Examples:
+        >>> import cvxpy as cp, proxmesh as pm
+        >>> def house(load, wish):
+        ...     problem = cp.Problem(cp.Minimize((load - wish) ** 2))
+        ...     return pm.from_cvxpy(problem, coupling={"feeder": load <= 3})
+        >>> north, south = cp.Variable(), cp.Variable()
+        >>> result = pm.solve([house(north, 4), house(south, 6)])
+        >>> print(north.value.round(3), south.value.round(3), result["feeder"].round(3))
+        2.0 4.0 4.0
     """
     cp = library("cvxpy", "cvxpy")
     from proxmesh.operators.forms.cvx.canonical import is_equality, is_inequality
