@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint paper bench
+.PHONY: demo test lint docs paper bench
 
 demo: $(VENV)/demo
 	$(BIN)/proxmesh run ev-charging --out results/demo
@@ -18,6 +18,9 @@ lint: $(VENV)/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/dev
+	$(BIN)/mkdocs build --strict
 
 paper: $(VENV)/dev
 	$(BIN)/python -m benchmarks.paper
