@@ -39,11 +39,11 @@ class Termination:
         self._trusted_from = 0 if self._monotone else inf
         """The first round whose iterates may be called converged. See `local_minimum`."""
         self.shaking = 0.0
-        """Unless this is zero, the next round's points are to go through `shake`."""
+        """Unless this is zero, the next round's steps are to go through `shake`."""
 
-    def shake(self, points: Array) -> Array:
+    def shake(self, z: Array) -> Array:
         size, self.shaking = self.shaking, 0.0
-        return local_minimum.shaken(points, size, self._epoch.agents, self._epoch.penalties.step, self._agents)
+        return local_minimum.shaken(z, size, self._epoch.agents, self._epoch.penalties.step, self._agents)
 
     def resting(self, number: int) -> bool:
         """Whether the penalties are to be left alone in this round."""
@@ -57,7 +57,7 @@ class Termination:
         if self._epoch.rounds:
             return None
         if back and back.shake and self._trusted_from == inf:
-            self.shaking, self._trusted_from = back.shake, number + 1
+            self.shaking, self._trusted_from = back.shake, number + 2
         suspicion = Suspicion(back.suspicion if back else 0)
         if number < self._search.next_round:
             suspicion &= ~RUNNING_OFF
@@ -111,11 +111,9 @@ class Termination:
         if not found:
             return None
         if fading.on_its_way(probes.statistics):
-            if not self._monotone:
-                return None
             ends, unbounded = yield from self._search.ahead(probes, converging=True)
             if not ends:
-                return unbounded and self._measured(unbounded, now)
+                return self._measured(unbounded, now) if unbounded and self._monotone else None
         if found.steps is not probes.steps:
             now = yield from self._checks.audit(number, found.steps)
             rise = now.probes.statistics.objective - probes.statistics.objective

@@ -2,7 +2,7 @@
 
 The rounds move away from a saddle or a maximum, unless they are exactly on the way to it, as from a symmetric guess.
 So no solve converges before it has been *shaken*: when the residuals first fall to the square root of the tolerance,
-one round's steps start from points that are off by about as much, in a random direction.
+one round goes on from steps that are off by about as much, in a random direction.
 """
 
 from math import inf, sqrt
@@ -29,9 +29,9 @@ def shake_size(sums: Statistics, tolerance: float) -> float:
     return near * sqrt(tolerance) * (criteria.scale(sums) or 1.0)
 
 
-def shaken(points: Array, size: float, agents: Agents, penalty: Penalty, total: int) -> Array:
+def shaken(z: Array, size: float, agents: Agents, penalty: Penalty, total: int) -> Array:
     """Each of the `total` agents draws its own numbers, so it does not matter how they are grouped into blocks."""
-    moved, weights = points.copy(), np.broadcast_to(penalty.diagonal(points.shape[1]), points.shape)
+    moved, weights = z.copy(), np.broadcast_to(penalty.diagonal(z.shape[1]), z.shape)
     for agent, place in zip(agents.numbers, agents.holdings.places, strict=True):
         noise = np.random.default_rng(agent).standard_normal(len(moved[place]))
         moved[place] += size * noise / np.sqrt(weights[place] * len(noise) * total)

@@ -26,7 +26,7 @@ _OPTIONS = {
         "mu_init": 1e-3,  # A larger barrier can carry the start off to another local minimum.
         "bound_push": 1e-4,
         "bound_frac": 1e-4,
-        "honor_original_bounds": "yes",
+        "bound_relax_factor": 0.0,
         "diverging_iterates_tol": 1e12,
     },
 }
@@ -44,6 +44,7 @@ _ENDINGS = {
     "Solved_To_Acceptable_Level": Ending.SOLVED,
     "Feasible_Point_Found": Ending.SOLVED,
     "Infeasible_Problem_Detected": Ending.INFEASIBLE,
+    "Restoration_Failed": Ending.INFEASIBLE,
     "Diverging_Iterates": Ending.DIVERGED,
 }
 

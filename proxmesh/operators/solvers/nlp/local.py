@@ -24,6 +24,8 @@ before its limit holds them, which takes fewer rounds and more often leads to th
 _RUN_OFF = 1e12
 """A variable that is this many times its range from the first guess has no limit."""
 _FIRMER = 10.0, 1e4
+_MET = 1e-9
+"""A constraint that is missed by less than this, in natural units, is not why a step failed."""
 _STIFF = 1e-3
 """A compliance below this, in natural units, is a stiff penalty."""
 
@@ -156,13 +158,13 @@ class LocalSteps:
     def _failure(self, ending: Ending, found: Iterate, units: Units) -> ProxError:
         if ending is Ending.DIVERGED:
             return _RunOff()
-        if ending is Ending.FAILED or not self._program.own:
+        values = self._program.values(found.x)[1][: self._program.own]
+        misses = np.abs(values - values.clip(*self._limits)) * units.factors[len(found.x) :][: len(values)]
+        if ending is Ending.FAILED or not misses.max(initial=0.0) > _MET * np.sqrt(units.cost):
             return ProxError(
                 f"Ipopt could not take its step ({self._ipopt.status}). Its functions must be smooth and defined "
                 "wherever its bounds allow; tighter bounds or a better first guess may help"
             )
-        values = self._program.values(found.x)[1][: self._program.own]
-        misses = np.abs(values - values.clip(*self._limits)) * units.factors[len(found.x) :][: len(values)]
         return NoFeasiblePointError(
             f"no point was found that meets its own constraints; the worst miss is in "
             f"{self._describe(int(misses.argmax()))}. Loosen that, or give another first guess"

@@ -79,7 +79,7 @@ class Newton:
             sizes = np.maximum(sizes, _LEAST_SIZE * (sizes * derivatives.units).max() / derivatives.units + 1e-300)
             error = float((residuals / sizes).max())
             if error <= _SOLVED or (error <= _NOISE and fresh and error > before / 2):
-                return Iterate(x, multipliers, sides)
+                return Iterate(x * (np.abs(x) > _SOLVED * np.abs(start.x)), multipliers, sides)  # Less is rounding.
             if not renewed and (renewed := error > _QUICK * before):
                 derivatives = self._differentiate(x, multipliers, rows, units)
             if not (step := self._step(derivatives, point, gradient, levels, sides, rows, _SLACK * sizes)):
