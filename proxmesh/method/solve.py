@@ -141,12 +141,15 @@ class Solve:
             yield b""  # So that no call of `advance` holds both set-up and a round, and the first round can be timed.
         for accuracy in inexact.schedule(settings, number):
             # The last of a few rounds is applied as it is, so it must meet the agents' own constraints.
-            steps = agents.step(iteration.points(), penalties.step, EXACT if number + 1 == epoch.rounds else accuracy, z)
+            steps = agents.step(
+                iteration.points(), penalties.step, EXACT if number + 1 == epoch.rounds else accuracy, z
+            )
             if number == first:
                 memory.enter(epoch, steps)
             memory.steps, z = steps, steps.z
             number = memory.round = number + 1
-            sent = termination.shake(z) if termination.shaking else z
+            if (sent := termination.shake(z) if termination.shaking else z) is not z:
+                tuner.begin()
             known = iteration.gather(sent, (yield iteration.outgoing(sent)))
             iteration.update(known)
             log.record(known, steps.details)

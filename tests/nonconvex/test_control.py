@@ -68,3 +68,19 @@ def test_a_reading_that_no_plan_can_meet_does_not_spoil_the_next_solve():
         sheets[0].opti.set_value(sheets[0]["least"], least)
         assert (result := solver.solve()).status == status
     assert result["x"] == pytest.approx(1.5, abs=1e-5)
+
+
+@pytest.mark.parametrize("rounds", [1, 3, 10])
+def test_short_solves_keep_the_penalty_above_the_concavity(rounds):
+    def concave(sheet):
+        sheet.require((x := sheet.common("x", 0.0)) ** 2 <= 100)
+        return -3 * x**2
+
+    def convex(sheet):
+        return 4 * (x := sheet.common("x", 0.0)) ** 2 - 2 * sheet.reading("wish", 1.0) * x
+
+    sheets, agents = agents_of([concave, convex])
+    (solver := pm.Solver(agents)).solve()
+    for wish in 1 + 0.2 * np.sin(np.arange(60) / 20):
+        sheets[1].opti.set_value(sheets[1]["wish"], wish)
+        assert solver.solve(rounds=rounds)["x"] == pytest.approx(wish, abs=0.15)

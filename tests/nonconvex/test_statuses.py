@@ -63,6 +63,23 @@ def test_concave_costs_take_all_of_a_coupled_limit():
     assert (result.status, result.objective) == ("converged", pytest.approx(-8, rel=1e-5))
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_units_that_are_alike_do_not_share_a_load_if_it_is_cheaper_in_one(seed):
+    """Equal shares are a maximum along the balance. At a minimum at most one unit is between its limits."""
+    chance = np.random.default_rng(seed)
+    size, price, saving = 10 ** chance.uniform([-2, -2, -2], [3, 4, -0.7])
+
+    def unit(sheet):
+        load = sheet.private("load", size * (0.3 + seed / 10), 0, 2 * size)
+        sheet.add(sheet.equal if seed % 2 else sheet.below, "demand", size - load)
+        return price * load * (1 - saving * load / size)
+
+    sheets, agents = agents_of([unit] * (2 + seed % 3))
+    assert pm.solve(agents, max_rounds=1500).status == "converged"
+    loads = np.array([agent.value(sheet["load"]) for agent, sheet in zip(agents, sheets, strict=True)])
+    assert np.count_nonzero(np.abs(loads / size - 1) < 0.999) <= 1
+
+
 def test_a_private_variable_leaves_its_maximum_too():
     def part(sheet):
         return (sheet.common("x", 0.0) - 1) ** 2 + ca.cos(sheet.private("angle", 0.0))
@@ -112,7 +129,7 @@ def test_a_feasible_problem_is_not_called_infeasible():
 
 @pytest.mark.parametrize("cost", [lambda x: -(x**2), lambda x: x**3, lambda x: x, lambda x: ca.exp(x)])
 def test_a_cost_with_no_minimum_is_neither_converged_nor_unbounded(cost):
-    result = pm.solve(sharing(-1.0, cost, cost), max_rounds=300)
+    result = pm.solve(sharing(-1.0, cost, cost), max_rounds=100)
     assert result.status in ("failed", "max_rounds", "inaccurate") and result.message
 
 

@@ -73,7 +73,7 @@ class Checks:
     def __init__(self, settings: Settings, epoch: Epoch, sums: Sums, log: LogBuffer) -> None:
         agents, tolerance, monotone = epoch.agents, settings.tolerance, epoch.space.monotone
         self._shares_curvature = bool(tolerance) and settings.metric != "none" and monotone
-        self._monotone = monotone
+        self._monotone, self._warm = monotone, epoch.start.carried_over
         self._tolerance, self._agents, self._sums, self._log = tolerance, agents, sums, log
         self._expected, self._curved, self._delay = epoch.expected, not agents.piecewise_affine(), sums.layout.delay
         self._tally = Tally(epoch.space, agents, named=sums.layout.declarations is not None)
@@ -184,7 +184,7 @@ class Checks:
             errors = criteria.errors(sums, self._tolerance)
             suspicion = self._progress.follow(number, sums, compare) if self._tolerance else Suspicion.NONE
             row, allowance = self._record(number, sums, alpha), criteria.allowed_gap(sums, self._tolerance)
-            shake = 0.0 if self._monotone else local_minimum.shake_size(sums, self._tolerance)
+            shake = 0.0 if self._monotone else local_minimum.shake_size(sums, self._tolerance, self._warm)
             return Check(errors.meet(self._tolerance), int(suspicion), row, allowance, shake)
 
         check = NetworkSum(self._sums, Check, judge, Statistics.merge)

@@ -43,7 +43,7 @@ class Termination:
 
     def shake(self, z: Array) -> Array:
         size, self.shaking = self.shaking, 0.0
-        return local_minimum.shaken(z, size, self._epoch.agents, self._epoch.penalties.step, self._agents)
+        return local_minimum.shaken(z, size, self._epoch, self._agents)
 
     def resting(self, number: int) -> bool:
         """Whether the penalties are to be left alone in this round."""

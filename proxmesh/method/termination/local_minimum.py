@@ -2,18 +2,19 @@
 
 The rounds move away from a saddle or a maximum, unless they are exactly on the way to it, as from a symmetric guess.
 So no solve converges before it has been *shaken*: when the residuals first fall to the square root of the tolerance,
-one round goes on from steps that are off by about as much, in a random direction.
+one round goes on from steps that are off in a random direction. What is left of that along a way down keeps the
+residuals above the tolerance, unless the way is very slight.
 """
 
 from math import inf, sqrt
 
 import numpy as np
 
-from proxmesh.method.rounds.agents import Agents
+from proxmesh.method.opening.epoch import Epoch
 from proxmesh.method.termination import criteria
 from proxmesh.method.termination.criteria import Statistics
 from proxmesh.method.termination.progress import Suspicion
-from proxmesh.operators.penalty import Array, Penalty
+from proxmesh.operators.penalty import Array
 
 PRICED_OUT = 1e6
 """The constraints conflict nearby if their violation has not halved while what it costs at its prices has grown by
@@ -22,19 +23,27 @@ PATIENCE = 1000
 """A solve is stuck if its residuals have not halved in this many rounds, nor in the later two thirds of them all."""
 
 
-def shake_size(sums: Statistics, tolerance: float) -> float:
-    """In the norm of the penalty, or zero while it is too early. At the origin, with no forces, any size will do."""
+def shake_size(sums: Statistics, tolerance: float, warm: bool) -> float:
+    """In the norm of the penalty, or zero while it is too early. At the origin, with no forces, any size will do.
+
+    A warm start is near a point that has passed the harder test, and would lose its lead by another.
+    """
     errors = criteria.errors(sums, tolerance)
     near = max(errors.primal, errors.dual) <= sqrt(tolerance)
-    return near * sqrt(tolerance) * (criteria.scale(sums) or 1.0)
+    return near * tolerance ** (0.5 if warm else 0.25) * (criteria.scale(sums) or 1.0)
 
 
-def shaken(z: Array, size: float, agents: Agents, penalty: Penalty, total: int) -> Array:
-    """Each of the `total` agents draws its own numbers, so it does not matter how they are grouped into blocks."""
-    moved, weights = z.copy(), np.broadcast_to(penalty.diagonal(z.shape[1]), z.shape)
-    for agent, place in zip(agents.numbers, agents.holdings.places, strict=True):
+def shaken(z: Array, size: float, epoch: Epoch, total: int) -> Array:
+    """Each of the `total` agents draws its own numbers, so it does not matter how they are grouped into blocks.
+
+    Agents that are alike drive the penalty very stiff, and the shake would then hardly move them. So it grows too.
+    """
+    weights = epoch.penalties.step.diagonal(z.shape[1])
+    stiffening = epoch.concavity.stiffening(weights) if epoch.concavity else 1.0
+    moved, sizes = z.copy(), np.broadcast_to(size * np.sqrt(np.maximum(stiffening, 1) / weights / total), z.shape)
+    for agent, place in zip(epoch.agents.numbers, epoch.agents.holdings.places, strict=True):
         noise = np.random.default_rng(agent).standard_normal(len(moved[place]))
-        moved[place] += size * noise / np.sqrt(weights[place] * len(noise) * total)
+        moved[place] += sizes[place] * noise / sqrt(len(noise) or 1)
     return moved
 
 

@@ -51,6 +51,9 @@ class Retuner:
         elif space.shared is Shape.SCALAR:
             labels = 1 * (np.arange(space.size) >= space.groups[0].stop)
         self._series = Series(labels)
+        coordinates = holdings.carried if self._by_link else np.arange(space.size)
+        self._variable = self._series.total(coordinates < space.variables) > 0
+        """For each series. The others are multipliers."""
         self._ratios: list[Array] = []
         """Of the solves since the penalties could last change."""
         self._anchor(constants.MOST_DRIFT_UNTUNED)
@@ -128,6 +131,8 @@ class Retuner:
         factors = np.clip(np.sqrt(ratios[len(ratios) // 2]), 1 / constants.LARGEST_CHANGE, constants.LARGEST_CHANGE)
         # While a limit is far off or a link idle, one side does all the travel at any penalty.
         factors = np.clip(factors, 1 / (self._most_drift * self._drift), self._most_drift / self._drift)
+        if not self._space.monotone:  # A short solve cannot tell how far it may soften before the rounds oscillate.
+            factors = np.where(self._variable, *(limit(factors, 1 / self._drift) for limit in (np.maximum, np.minimum)))
         factors[np.maximum(factors, 1 / factors) <= constants.SMALLEST_RETUNING] = 1
         self._drift *= factors
         return factors

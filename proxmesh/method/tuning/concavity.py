@@ -24,6 +24,11 @@ LEAST_SHARE = 0.05
 """Each agent also asks for this share of its first penalty. Long steps may leave the valley of the user's guess."""
 LEAST_CHANGE = 1e-10
 """Steps that differ by less than this share of themselves show only rounding."""
+WINDOW = 60
+CIRCLING = 0.25
+"""An agent circles if in a window of rounds it got less than this share of its path's length away, and that length has
+not halved. It then doubles its margin."""
+MOST_MARGIN = 64.0
 INTERVAL = 3
 """The fewest rounds from one sum to the next."""
 
@@ -34,7 +39,7 @@ class Concavity:
     def __init__(self, space: Space, penalties: Penalties) -> None:
         self._penalties, self._holdings = penalties, penalties.round.holdings
         self._is_variable = self._holdings.copies(np.arange(space.size) < space.variables)
-        self._least = LEAST_SHARE * self._stiffness(penalties.step.diagonal(self._holdings.shape[1]))
+        self._first = self._stiffness(penalties.step.diagonal(self._holdings.shape[1]))
         self._asked = np.zeros(self._holdings.shape)
 
     def begin(self, sums: Sums) -> None:
@@ -43,23 +48,42 @@ class Concavity:
         self._sums, self._wait = sums, max(INTERVAL, 2 * (sharing or sums.layout).radius)
         self._flying: CoordinateSum | None = None
         self._last: tuple[Array, Array] | None = None
+        self._anchor: tuple[Array, Array]
         self._rounds, self._penalties.floor = 0, None
+        self._margin = np.full(self._holdings.shape, MARGIN)
+        self._path, self._last_path = np.zeros(self._holdings.shape), np.full(self._holdings.shape, np.inf)
 
     def follow(self, steps: Steps) -> None:
         """Call after each round."""
         weights, forces = steps.penalty.diagonal(steps.z.shape[1]), steps.forces()
         if self._last:
-            moves, changes = steps.z - self._last[0], forces - self._last[1]
-            size = self._by_agent(np.where(self._is_variable, weights * moves**2, changes**2 / weights))
+            size = self._square(steps.z - self._last[0], forces - self._last[1], weights)
             seen = size > LEAST_CHANGE**2 * self._by_agent(weights * steps.z**2 + forces**2 / weights)
-            theta = np.divide(self._by_agent(-moves * changes), size, out=np.zeros(size.shape), where=seen)
-            self._asked = np.maximum(DECAY * self._asked, MARGIN * theta.clip(max=1) * self._stiffness(weights))
+            work = self._by_agent((steps.z - self._last[0]) * (forces - self._last[1]))
+            theta = np.divide(-work, size, out=np.zeros(size.shape), where=seen)
+            self._asked = np.maximum(DECAY * self._asked, self._margin * theta.clip(max=1) * self._stiffness(weights))
+            self._path += np.sqrt(size) * seen
+        if self._rounds % WINDOW == 0:
+            if self._rounds:
+                away = np.sqrt(self._square(steps.z - self._anchor[0], forces - self._anchor[1], weights))
+                circling = (away < CIRCLING * self._path) & (self._path > self._last_path / 2)
+                self._margin = np.minimum(self._margin * (1 + circling), MOST_MARGIN)
+                self._path, self._last_path = 0 * self._path, self._path
+            self._anchor = steps.z, forces
         self._last, self._rounds = (steps.z, forces), self._rounds + 1
         if self._rounds % self._wait == 0:
             if self._flying:
                 self._penalties.floor = self._flying.rows[0]
-            asked = np.maximum(self._asked, self._least) / self._stiffness(self._penalties.multiples)
+            asked = np.maximum(self._asked, LEAST_SHARE * self._first) / self._stiffness(self._penalties.multiples)
             self._flying = self._sums.by_coordinate(self._holdings.largest(asked)[None], maxima=1, shared=1)
+
+    def stiffening(self, weights: Array) -> Array:
+        """For each copy, how many times as stiff as the first these are."""
+        return self._stiffness(weights) / self._first
+
+    def _square(self, moves: Array, changes: Array, weights: Array | float) -> Array:
+        """Of each agent's move on the primal side, in the norm of the penalty."""
+        return self._by_agent(np.where(self._is_variable, weights * moves**2, changes**2 / weights))
 
     def _stiffness(self, weights: Array | float) -> Array:
         return np.where(self._is_variable, weights, 1 / weights)

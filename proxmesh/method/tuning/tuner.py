@@ -63,8 +63,13 @@ class Tuner:
         self.adapted = False
         """Whether the penalties have had a chance to change."""
         self._largest_step, self._resting = 0.0, False
+        self._plain = settings.plain
+        self.begin()
+
+    def begin(self) -> None:
+        """With a new window. A jump from one in which the state was moved from outside would undo that move."""
         self._cycles = self._cycle()
-        self.due = math.inf if settings.plain else 0
+        self.due = math.inf if self._plain else 0
         """The next round after which to call `follow`."""
 
     def follow(self, number: int, resting: bool) -> None:

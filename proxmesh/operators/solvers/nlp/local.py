@@ -143,6 +143,8 @@ class LocalSteps:
             units = self._units(x, rows.compliance[self._program.own :])
             offset = nudge * chance.uniform(-1, 1, len(x))
             ending, found = self._ipopt.solve(x, offset, rows, units if nudge else units.as_written())
+            if ending is Ending.DIVERGED:
+                raise _RunOff
             if ending is not Ending.SOLVED:
                 x = self._guess
                 continue
@@ -156,8 +158,6 @@ class LocalSteps:
         raise self._failure(ending, found, units)
 
     def _failure(self, ending: Ending, found: Iterate, units: Units) -> ProxError:
-        if ending is Ending.DIVERGED:
-            return _RunOff()
         values = self._program.values(found.x)[1][: self._program.own]
         misses = np.abs(values - values.clip(*self._limits)) * units.factors[len(found.x) :][: len(values)]
         if ending is Ending.FAILED or not misses.max(initial=0.0) > _MET * np.sqrt(units.cost):
