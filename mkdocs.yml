@@ -50,6 +50,7 @@ nav:
       - power-flow.md
   - Running:
       - control-loop.md
+      - live-data.md
       - machines.md
       - deploy.md
       - dashboard.md

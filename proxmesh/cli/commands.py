@@ -21,6 +21,7 @@ COMMANDS = {
     "check": "check",
     "status": "status",
     "report": "report",
+    "replay": "replay",
     "compare": "compare",
     "deploy": "deploy",
 }

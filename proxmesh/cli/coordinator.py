@@ -8,10 +8,13 @@ from typing import Any
 
 import click
 
+from proxmesh.cli.feeding import watch_options
 from proxmesh.cli.options import output_options, solver_options
-from proxmesh.cli.serving import Announcer, exit_status, key_options, page_options, retry_option, watch_option
+from proxmesh.cli.serving import Announcer, exit_status, key_options, page_options, retry_option
 from proxmesh.coordinator.service import Coordinator
+from proxmesh.feeds.outlets import Feeds
 from proxmesh.problem import load_problem
+from proxmesh.records.logs import dated, log_to_stderr
 from proxmesh.wire.address import Address, everywhere, require_protection
 from proxmesh.wire.key_files import coordinator_keys, key_folder, make_coordinator_keys
 from proxmesh.wire.waking import on_signals
@@ -29,7 +32,7 @@ _PORT = 7000
 @retry_option
 @output_options
 @page_options
-@watch_option
+@watch_options
 def command(
     source: str,
     bind: str | None,
@@ -42,21 +45,23 @@ def command(
     dashboard: str | None,
     linger: bool,
     watch: bool,
+    feeds: Feeds,
 ) -> None:
     """Introduce the nodes to each other, and collect their logs."""
     problem = load_problem(source, solver)
     address = Address.parse(bind, "--bind") if bind else Address(everywhere() if keys else "127.0.0.1", _PORT)
     require_protection(bool(keys) or insecure, {"--bind": address})
     if keys and make_coordinator_keys(keys):
-        click.echo(f"coordinator: made new keys in {keys}", err=True)
+        click.echo(dated(f"coordinator: made new keys in {keys}"), err=True)
     held, folder = (coordinator_keys(keys), key_folder(keys).absolute()) if keys else (None, None)
     listening = address.listen()
     address = address._replace(port=listening.getsockname()[1])
+    log_to_stderr()
     announce = Announcer(as_json, numbered=watch)
 
     async def serve() -> int:
         async with Coordinator(
-            problem, listening, held, out, dashboard, watcher=announce if watch else None, key_folder=folder
+            problem, listening, held, out, dashboard, False, announce if watch else None, folder, feeds
         ) as coordinator:
             on_signals([signal.SIGINT, signal.SIGTERM], coordinator.leave)
             coordinator.say(f"coordinator: listening on {address} for {problem.agents:,} agents")

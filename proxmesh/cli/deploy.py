@@ -9,7 +9,6 @@ from typing import Any
 import click
 
 from proxmesh.cli.options import Command, solver_options
-from proxmesh.cli.serving import watch_option
 from proxmesh.deploy import compose, image, kubernetes, systemd
 from proxmesh.deploy.flags import Flags
 from proxmesh.deploy.mounts import Mounts
@@ -38,7 +37,7 @@ def _deploy_options(function: Command) -> Command:
         ),
         click.option("--pip", multiple=True, metavar="REQUIREMENT", help="Another package for the nodes' image."),
         click.option("--share-decisions", is_flag=True, help="Let the nodes send their decisions to the coordinator."),
-        watch_option,
+        click.option("--watch", is_flag=True, help="Stay up, and solve again when any node's inputs change."),
     ]
     for option in reversed(options):
         function = option(function)
@@ -92,7 +91,7 @@ def _kubernetes(out: Path | None, name: str | None, registry: str, claim: str | 
 
 @command.command("systemd")
 @click.option("--out", type=click.Path(path_type=Path), default="systemd", metavar="DIR", help="[default: ./systemd]")
-@watch_option
+@click.option("--watch", is_flag=True, help="Stay up, and solve again when any node's inputs change.")
 def _systemd(out: Path, watch: bool) -> None:
     """Units for a coordinator and for nodes, whose problem is /etc/proxmesh/problem.toml."""
     click.echo(f"Wrote {listing(write_files(out, systemd.unit_files(watch)))} to {out}")

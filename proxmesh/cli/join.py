@@ -9,12 +9,13 @@ from pathlib import Path
 import click
 
 from proxmesh.cli.run_node import node_options, serve
-from proxmesh.cli.serving import log_to_stderr
+from proxmesh.feeds.outlets import Feeds
 from proxmesh.method.settings import Settings
 from proxmesh.node.enrolment import Enrolment, JoinedFolder, NoAnswerError
 from proxmesh.node.setup import Setup, parse_own_addresses
 from proxmesh.problem.received import ReceivedProblem
 from proxmesh.protocol.messages import ProblemFile
+from proxmesh.records.logs import dated, log_to_stderr
 from proxmesh.records.text import name_agents
 from proxmesh.wire.address import Address
 from proxmesh.wire.token import Token
@@ -48,6 +49,8 @@ def command(
     share_decisions: bool,
     retry_status: int,
     watch: bool,
+    feeds: Feeds,
+    record: int,
 ) -> None:
     """Join with a token from `proxmesh invite`, in the folder with this machine's data.
 
@@ -87,6 +90,8 @@ def command(
         problem = ReceivedProblem(joined.problem, folder)
         problem.check(agents)
         try:
-            sys.exit(serve(problem, setup, as_json, retry_status))
+            sys.exit(serve(problem, setup, feeds, record, as_json, retry_status))
         except _ProblemChangedError:
-            click.echo(f"{name_agents(agents)}: the coordinator's problem file has changed; starting over", err=True)
+            click.echo(
+                dated(f"{name_agents(agents)}: the coordinator's problem file has changed; starting over"), err=True
+            )

@@ -27,6 +27,9 @@ _SOLVER = [
     click.option("--stall-timeout", metavar="SECONDS", help="How long to wait for a silent neighbour."),
     click.option("--on-loss", metavar="|".join(ON_LOSS), help="Wait for a missing agent, or go on without it."),
     click.option("--loss-timeout", metavar="SECONDS", help="The silence after which a link or an agent is given up."),
+    click.option("--period", metavar="SECONDS", help="With --watch, solve on a clock and not for each reading."),
+    click.option("--plan-lifetime", metavar="SECONDS", help="For how long a plan is valid."),
+    click.option("--input-timeout", metavar="SECONDS", help="The age at which an input is stale."),
     click.option("--shift-axis", metavar="AXIS", help="The axis of time, along which programs shift their warm start."),
     click.option("--metric", metavar="|".join(METRICS), help="How much curvature the agents share."),
     click.option("--trace/--no-trace", default=None, help="Log every agent's whole z in every round."),
@@ -34,11 +37,11 @@ _SOLVER = [
 
 
 def solver_options(command: Command) -> Command:
-    """A flag for each [solver] key. The command gets those that were set as the dictionary `solver`."""
+    """Flags for the [solver] keys. The command gets those that were set as the dictionary `solver`."""
 
     @functools.wraps(command)
     def gathered(**given: Any) -> Any:
-        flags = {field.name: given.pop(field.name) for field in fields(Settings)}
+        flags = {field.name: given.pop(field.name, None) for field in fields(Settings)}
         return command(solver={key: value for key, value in flags.items() if value is not None}, **given)
 
     for option in reversed(_SOLVER):

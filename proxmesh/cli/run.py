@@ -6,11 +6,15 @@ from typing import Any
 
 import click
 
+from proxmesh.cli.feeding import record_option, watch_options
 from proxmesh.cli.options import output_options, solver_options
-from proxmesh.cli.serving import Announcer, page_options, watch_option
+from proxmesh.cli.serving import Announcer, page_options
+from proxmesh.errors import InputError
+from proxmesh.feeds.outlets import Feeds
 from proxmesh.launcher.process_count import choose_processes
 from proxmesh.launcher.supervisor import launch
 from proxmesh.problem import load_problem
+from proxmesh.records.logs import log_to_stderr
 
 
 @click.command("run")
@@ -19,7 +23,8 @@ from proxmesh.problem import load_problem
 @solver_options
 @output_options
 @page_options
-@watch_option
+@watch_options
+@record_option
 def command(
     source: str,
     processes: int | None,
@@ -29,12 +34,22 @@ def command(
     dashboard: str | None,
     linger: bool,
     watch: bool,
+    feeds: Feeds,
+    record: int,
 ) -> None:
     """Solve on this machine, with a process for each agent."""
     problem = load_problem(source, solver)
-    if processes is None:
+    if watch:
+        log_to_stderr()
+    if feeds:
+        if processes not in (None, 1):
+            raise InputError("with --http or --mqtt, `run` has all agents in one process; leave out --processes")
+        processes = 1
+    elif processes is None:
         processes, notice = choose_processes(problem.agents)
         if notice:
             click.echo(notice, err=True)
-    result = launch(problem, processes, out, dashboard, linger, Announcer(as_json, numbered=watch), watch)
+    result = launch(
+        problem, processes, out, dashboard, linger, Announcer(as_json, numbered=watch), watch, feeds, record
+    )
     sys.exit(result.exit_status)

@@ -10,11 +10,15 @@ from pathlib import Path
 
 import click
 
+from proxmesh.cli.feeding import record_option, watch_options
 from proxmesh.cli.options import Command, output_options
-from proxmesh.cli.serving import Announcer, exit_status, key_options, log_to_stderr, retry_option, watch_option
+from proxmesh.cli.serving import Announcer, exit_status, key_options, retry_option
+from proxmesh.feeds.outlets import Feeds
+from proxmesh.live.node import LiveNode
 from proxmesh.node.from_files import FileNode
 from proxmesh.node.setup import Setup, parse_agents, scheduled_agent
 from proxmesh.problem import Problem, load_problem
+from proxmesh.records.logs import log_to_stderr
 from proxmesh.records.result import Result
 from proxmesh.wire.waking import on_signals
 
@@ -23,7 +27,8 @@ _OPTIONS: list[Callable[[Command], Command]] = [
     click.option("--advertise", metavar="HOST[:PORT]", help="Where the neighbours reach it, if that is elsewhere."),
     click.option("--share-decisions", is_flag=True, help="Send the private decisions to the coordinator too."),
     retry_option,
-    watch_option,
+    watch_options,
+    record_option,
 ]
 
 
@@ -56,6 +61,8 @@ def command(
     out: Path | None,
     as_json: bool,
     watch: bool,
+    feeds: Feeds,
+    record: int,
 ) -> None:
     """Be one agent, or a range of agents, of a coordinator's run."""
     problem = load_problem(source)
@@ -68,18 +75,18 @@ def command(
         standing=watch,
     )
     log_to_stderr()
-    sys.exit(serve(problem, setup, as_json, retry_status))
+    sys.exit(serve(problem, setup, feeds, record, as_json, retry_status))
 
 
-def serve(problem: Problem, setup: Setup, as_json: bool, retry_status: int) -> int:
+def serve(problem: Problem, setup: Setup, feeds: Feeds, record: int, as_json: bool, retry_status: int) -> int:
     """Run the node to its end and print its results. Returns the exit status."""
     setup = replace(setup, total=problem.agents, stall_timeout=problem.settings.stall_timeout)
     announce = Announcer(as_json, numbered=setup.standing)
 
     async def run() -> Result:
-        node = FileNode(problem, setup)
+        node = LiveNode(problem, setup, feeds, record, announce) if setup.standing else FileNode(problem, setup)
         on_signals([signal.SIGINT, signal.SIGTERM], node.stop)
-        return await node.serve(announce)
+        return await node.run()
 
     with redirect_stdout(sys.stderr):
         result = asyncio.run(run())

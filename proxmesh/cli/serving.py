@@ -1,6 +1,5 @@
 """Options and habits of the commands that use the network."""
 
-import logging
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -35,10 +34,6 @@ def page_options(command: Command) -> Command:
     return click.option("--dashboard", metavar="[HOST:]PORT", help="Serve a live page.")(command)
 
 
-def watch_option(command: Command) -> Command:
-    return click.option("--watch", is_flag=True, help="Stay up, and solve again when any node's files change.")(command)
-
-
 class Announcer:
     """Prints each result once."""
 
@@ -59,10 +54,3 @@ class Announcer:
         if self._numbered:
             click.echo("\n" * bool(self._last) + f"solve {result.sequence:,}")
         print_result(result, self._as_json)
-
-
-def log_to_stderr() -> None:
-    logger = logging.getLogger("proxmesh")
-    logger.addHandler(logging.StreamHandler(sys.stderr))
-    logger.setLevel(logging.INFO)
-    logger.propagate = False

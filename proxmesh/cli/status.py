@@ -9,7 +9,9 @@ from pathlib import Path
 import click
 
 from proxmesh.cli.serving import key_options
+from proxmesh.coordinator.monitoring import block_name, troubles
 from proxmesh.coordinator.overview import RunOverview, ask
+from proxmesh.files.wording import listing
 from proxmesh.records.solves import SolveRow
 from proxmesh.records.text import duration, name_agents, number, printable
 from proxmesh.wire.address import Address, require_protection
@@ -24,7 +26,8 @@ _MOST_SOLVES = 10
 @click.option("--coordinator", required=True, metavar="HOST:PORT", help="Where the coordinator listens.")
 @key_options
 @click.option("--json", "as_json", is_flag=True, help="Print the answer as JSON.")
-def command(coordinator: str, keys: Path | None, insecure: bool, as_json: bool) -> None:
+@click.option("--check", is_flag=True, help="Exit with 1 if an agent is missing, data are stale or a plan is unfit.")
+def command(coordinator: str, keys: Path | None, insecure: bool, as_json: bool, check: bool) -> None:
     """Ask a live run how far it is, and who is missing."""
     address = Address.parse_remote(coordinator, "--coordinator")
     require_protection(bool(keys) or insecure, {"--coordinator": address})
@@ -33,20 +36,24 @@ def command(coordinator: str, keys: Path | None, insecure: bool, as_json: bool) 
         click.echo(f"error: no coordinator answered at {address} within {_WAIT_SECONDS:.0f} s", err=True)
         sys.exit(1)
     click.echo(json.dumps(overview) if as_json else "\n".join(map(printable, _lines(overview))))
+    if check and (found := troubles(overview)):
+        click.echo("\n".join(f"trouble: {printable(line)}" for line in found[:_MOST_ROWS]), err=True)
+        sys.exit(1)
 
 
 def _lines(overview: RunOverview) -> list[str]:
     lines = [f"{overview['title']}: {overview['status']}, round {overview['round']:,}"]
     lines += [overview["message"]] if overview["message"] else []
     lines += [f"missing: {name_agents(overview['missing'])}"] if overview["missing"] else []
-    rows = [["agents", "state", "round", "restarts", "dropped", "address", ""]]
+    rows = [["agents", "state", "round", "restarts", "dropped", "address", "version", "model", "data age", "plan", ""]]
     nodes = sorted(overview["nodes"], key=lambda node: node["state"] != "silent")
     for node in nodes[:_MOST_ROWS]:
-        first, last = node["agents"]
         note = f"waits for {name_agents(node['waiting_for'])}" if node["waiting_for"] else ""
         note = f"last heard {node['silent_seconds']:.0f} s ago" if node["state"] == "silent" else note
-        cells = [node["state"], node["round"], node["restarts"], node["dropped"], node["address"]]
-        rows.append([str(first) if first == last else f"{first}-{last}", *map(str, cells), note])
+        note = "; ".join(filter(None, (note, f"stale: {listing(node['stale'])}" if node["stale"] else "")))
+        age = "-" if node["data_age_seconds"] is None else duration(node["data_age_seconds"])
+        cells = [node["state"], node["round"], node["restarts"], node["dropped"], node["address"], node["version"]]
+        rows.append([block_name(node), *map(str, cells), node["model"] or "-", age, node["plan"] or "-", note])
     lines += _aligned(rows) if nodes else []
     lines += [f"and {len(nodes) - _MOST_ROWS} more; --json lists them"] if len(nodes) > _MOST_ROWS else []
     return lines + (["", *_solves(overview["solves"][-_MOST_SOLVES:])] if overview["solves"] else [])

@@ -144,10 +144,12 @@ class Dispatcher:
         runs = [run for run in self.planner.resumable(nodes) if run != finished]
         self.run = self.run or (unfinished if unfinished in runs else runs[0] if runs else self._fresh)
         if self.planner.standing:
+            counts_on = all(node.hello.live for node in nodes)  # Those who apply their plans rely on that.
+            reached = [node.hello.sequence - 1 for node in nodes if counts_on or node.hello.run == self.run]
+            reached.append(self._solved * (counts_on or self.run == unfinished))
+            self._ledger.ended = max(self._ledger.ended, *reached)
             for node in nodes:
-                node.late = self.run != self._fresh and not node.hello.bound
-            reached = [node.hello.sequence - 1 for node in nodes if node.hello.run == self.run]
-            self._ledger.ended = max([self._ledger.ended, self._solved * (self.run == unfinished), *reached])
+                node.late = (self.run != self._fresh or self._ledger.ended > 0) and not node.hello.bound
         local = [node.agents.start for node in nodes if node.hello.address.loopback]
         if 0 < len(local) < len(nodes):
             lines.append(

@@ -16,7 +16,6 @@ from proxmesh.wire.admissions import NAME, Admissions, Invitation, changing_admi
 from proxmesh.wire.client import REVOKED
 from proxmesh.wire.key_files import NOBODY, Keys
 from proxmesh.wire.sockets import Access
-from proxmesh.wire.waking import TICK
 
 TRIES_PER_SECOND = 20
 """From one IP address, with keys that belong to no agent."""
@@ -28,10 +27,10 @@ _SPENT = "this token has been used, has expired or has been withdrawn; ask for a
 
 
 class Gate:
-    """Without a `folder` the keys are fixed. With `follow`, edits of the problem file go to the invited nodes."""
+    """Without a `folder` the keys are fixed."""
 
-    def __init__(self, keys: Keys, folder: Path | None, problem: Problem, follow: bool = False) -> None:
-        self._keys, self._folder, self._problem, self._follow = keys, folder, problem, follow
+    def __init__(self, keys: Keys, folder: Path | None, problem: Problem) -> None:
+        self._keys, self._folder, self._problem = keys, folder, problem
         self.members: list[list[str]] = []
         """Each agent's key and seal, which are empty where it has none. The registry shares this list."""
         self.admitted: set[str] = set()
@@ -42,14 +41,27 @@ class Gate:
         self._second = 0
         self._stamp = stamp(folder / NAME) if folder else None
         self._trouble = ""
-        self._served = self._seen = stamp(problem.path)
-        self._seen_at = 0.0
         self._text = read_source(problem.path) if folder else ""
         self._adopt(read_admissions(folder) if folder else Admissions())
-        if folder and (self.vacant or self._stamp):
-            # This only lets `invite` check an id, so a folder that cannot be written to is no error.
-            with suppress(InputError), changing_admissions(folder) as admissions:
-                admissions.places = problem.agents
+        self._note_places()
+
+    def follow(self, registry: Registry, problem: Problem) -> None:
+        """The problem file has been edited. It goes to the invited nodes, and any further agents can be invited."""
+        if problem.agents > self._problem.agents:
+            self._problem = problem
+            self._adopt(self._admissions)
+            self._note_places()
+        if self._folder and (text := read_source(problem.path)) != self._text:
+            self._text, news = text, ProblemFile(text, edited=True)
+            registry.post.outgoing += [
+                (node.route, news) for node in registry.nodes.values() if node.key in self._invited
+            ]
+
+    def _note_places(self) -> None:
+        """This only lets `invite` check an id, so a folder that cannot be written to is no error."""
+        if self._folder and (self.vacant or self._stamp):
+            with suppress(InputError), changing_admissions(self._folder) as admissions:
+                admissions.places = self._problem.agents
 
     def screen(self, key: str, address: str) -> Access:
         """Judge the handshake of a key that is not admitted. Only an open invitation gets past it."""
@@ -88,7 +100,7 @@ class Gate:
         return True
 
     def refresh(self, registry: Registry) -> None:
-        """Take note of what `invite` and `revoke` have done, and of an edited problem file."""
+        """Take note of what `invite` and `revoke` have done."""
         if self._folder and (latest := stamp(self._folder / NAME)) != self._stamp:
             try:
                 if not latest:
@@ -99,8 +111,6 @@ class Gate:
                 if self._trouble != str(error):
                     registry.post.lines.append(f"warning: {error}; the admissions stay as they were")
                 self._trouble = str(error)
-        if self._folder and self._follow:
-            self._follow_problem(registry)
         registry.inviting = bool(self.vacant)
 
     def _invitation(self, key: str) -> Invitation | None:
@@ -129,6 +139,7 @@ class Gate:
         registry.post.lines.append(f"admitted {name_agents(agents)} by invitation")
 
     def _adopt(self, admissions: Admissions) -> None:
+        self._admissions = admissions
         members, places = admissions.members(self._keys), range(self._problem.agents)
         self.members[:] = [
             [member.key, member.seal] if (member := members.get(agent)) else ["", ""] for agent in places
@@ -159,24 +170,3 @@ class Gate:
             registry.post.send(route, Revoked(sorted(self._revoked)))
         if key in self._invited:
             registry.post.send(route, ProblemFile(self._text))
-
-    def _follow_problem(self, registry: Registry) -> None:
-        """A file is read once it has been at rest for a tick."""
-        problem, now = self._problem, time.monotonic()
-        if (latest := stamp(problem.path)) != self._seen:
-            self._seen, self._seen_at = latest, now
-        if latest == self._served or now - self._seen_at < TICK or not self._invited:
-            return
-        self._served = latest
-        try:
-            text = read_source(problem.path)
-            if problem.reread().agents != problem.agents:
-                raise InputError(f"{problem.path} has another number of agents, which takes a restart")
-        except InputError as error:
-            registry.post.lines.append(f"warning: {error}; invited nodes keep the last good problem file")
-            return
-        if text != self._text and stamp(problem.path) == latest:
-            self._text, news = text, ProblemFile(text, edited=True)
-            registry.post.outgoing += [
-                (node.route, news) for node in registry.nodes.values() if node.key in self._invited
-            ]

@@ -33,6 +33,12 @@ class NodeOverview(TypedDict):
     restarts: int
     address: str
     silent_seconds: float
+    version: str
+    model: str | None
+    """This and the rest are known of a node under `--watch`."""
+    data_age_seconds: float | None
+    stale: list[str]
+    plan: str | None
 
 
 class RunOverview(TypedDict):
@@ -55,11 +61,12 @@ class RunOverview(TypedDict):
     """A standing network's latest, the oldest first."""
 
 
-def describe(registry: Registry, recorder: Recorder, dropped: int) -> Overview:
+def describe(registry: Registry, recorder: Recorder, dropped: int) -> RunOverview:
     now, result, waiting = registry.now, recorder.result, recorder.roster.missing()
     nodes, missing = [], registry.absent()
     for _, node in sorted(registry.nodes.items()):
-        news = node.news(now)
+        news, health = node.news(now), node.status.health
+        age = None if not health or health.data_age is None else round(health.data_age + now - node.heard, 1)
         missing += node.agents if news.state == "silent" else ()
         nodes.append(
             NodeOverview(
@@ -74,9 +81,14 @@ def describe(registry: Registry, recorder: Recorder, dropped: int) -> Overview:
                 restarts=news.restarts,
                 address=str(node.hello.address),
                 silent_seconds=round(now - node.heard, 1),
+                version=node.hello.version,
+                model=health.model if health else None,
+                data_age_seconds=age,
+                stale=list(health.stale if health else ()),
+                plan=health.plan if health else None,
             )
         )
-    content = RunOverview(
+    return RunOverview(
         format=FORMAT,
         title=recorder.title,
         status=result.status if result else "waiting" if waiting else "running",
@@ -90,7 +102,6 @@ def describe(registry: Registry, recorder: Recorder, dropped: int) -> Overview:
         nodes=nodes,
         solves=recorder.solves.latest(_MOST_SOLVES),
     )
-    return Overview(json.dumps(content))
 
 
 async def ask(address: Address, keys: Keys | None, seconds: float) -> RunOverview | None:

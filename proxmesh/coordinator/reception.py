@@ -6,7 +6,7 @@ from proxmesh.coordinator.post import Post
 from proxmesh.coordinator.registration import Registration
 from proxmesh.method.reports import Outcome
 from proxmesh.protocol.endings import RESUMABLE, loss_seconds
-from proxmesh.protocol.messages import Echo, Hello, Refusal, Stop, Wait
+from proxmesh.protocol.messages import Echo, Hello, Refusal, StartOver, Stop, Wait
 from proxmesh.records.text import name_agents
 from proxmesh.wire.key_files import NOBODY
 
@@ -14,7 +14,9 @@ _LEFT_OUT = "the run goes on, and has not taken this node in yet"
 
 
 class Reception:
-    def __init__(self, hosts: Hosts, dispatcher: Dispatcher, post: Post, now: float) -> None:
+    def __init__(self, hosts: Hosts, dispatcher: Dispatcher, post: Post, now: float, patient: bool) -> None:
+        """A `patient` coordinator brings the nodes under `--watch` over from whatever run they are in."""
+        self._patient = patient
         self._hosts, self._dispatcher, self._planner, self._post = hosts, dispatcher, dispatcher.planner, post
         self.arrived = now
         """When the last new process came."""
@@ -30,10 +32,14 @@ class Reception:
     def greet(self, route: bytes, key: str, hello: Hello, ended: Outcome | None, now: float) -> None:
         """`ended` is how the run has ended, if it has."""
         hosts, dispatcher, post = self._hosts, self._dispatcher, self._post
+        trusted, total = self._trusts(hello), len(hosts.by_agent)
+        elsewhere = hello.total != total or (hello.bound and not trusted)
+        if self._patient and hello.live and elsewhere and not hosts.objection(key, hello._replace(total=total)):
+            post.send(route, StartOver(total))
+            return
         if refusal := hosts.objection(key, hello):
             post.refuse(route, refusal, fatal=True)
             return
-        trusted = self._trusts(hello)
         if hello.bound and not trusted:
             reason = (
                 f"the node of {name_agents(hello.agents)} is in another run; stop it, or start the coordinator with "

@@ -103,7 +103,7 @@ class Registry(Machine[State, Event]):
         self.dispatcher = Dispatcher(
             planner, self.nodes, self.post, self.ledger, fresh, known, solved, self._start, self.end
         )
-        self.reception = Reception(self._hosts, self.dispatcher, self.post, now)
+        self.reception = Reception(self._hosts, self.dispatcher, self.post, now, patient)
         self.logs: deque[Log] = deque(maxlen=MOST_LOGS)
         self.dropped = 0
         self.ending: Outcome | None = None

@@ -1,10 +1,12 @@
 """The coordinator on a socket: it feeds the registry, and hands what it learns to the recorder."""
 
 import asyncio
+import json
 import os
 import secrets
 import socket
 import time
+from collections import Counter
 from collections.abc import Callable
 from contextlib import AsyncExitStack, closing
 from dataclasses import replace
@@ -12,24 +14,31 @@ from pathlib import Path
 from types import TracebackType
 from typing import TYPE_CHECKING
 
+from proxmesh.coordinator.common_inputs import CommonInputs
+from proxmesh.coordinator.edits import Edits
 from proxmesh.coordinator.gate import Gate
 from proxmesh.coordinator.ledger import SolveReports
-from proxmesh.coordinator.overview import describe
+from proxmesh.coordinator.monitoring import fleet_metrics
+from proxmesh.coordinator.overview import RunOverview, describe
 from proxmesh.coordinator.planner import Planner
 from proxmesh.coordinator.registry import Registry
 from proxmesh.coordinator.run_file import KnownRuns, read_runs, write_runs
 from proxmesh.errors import InputError
+from proxmesh.feeds.inbox import Inbox
+from proxmesh.feeds.metrics import Metric, solve_metrics
+from proxmesh.feeds.outlets import Feeds, Outlets
 from proxmesh.method.reports import Outcome
 from proxmesh.method.status import Status
 from proxmesh.problem import Problem
 from proxmesh.protocol.endings import RESUMABLE, ending
-from proxmesh.protocol.messages import VERSION, Query, Unregistered, decode, encode
+from proxmesh.protocol.messages import VERSION, Overview, Query, Unregistered, decode, encode
 from proxmesh.records import folder
 from proxmesh.records.progress import Progress
 from proxmesh.records.recorder import NodeStatus, Recorder
 from proxmesh.records.result import Result
 from proxmesh.records.solves import SolveHistory, read_solves
-from proxmesh.records.text import name_agents
+from proxmesh.records.text import counted, name_agents
+from proxmesh.wire.address import Address
 from proxmesh.wire.codec import MalformedError, VersionError
 from proxmesh.wire.key_files import Keys
 from proxmesh.wire.sockets import Listener, new_context, reserve_files
@@ -43,13 +52,16 @@ _FIRST_REMINDER_SECONDS = 4.0
 _PAGE_SECONDS = 1.5
 _STORING_SHARE = 0.1
 """The most of the time that goes into storing results, where solves follow each other quickly."""
+_LONGEST_STORING_PAUSE = 2.0
+"""A pause of the process or the disk looks like a slow write, and must not hold results back for ten times as long."""
 
 
 class Coordinator:
     """Use as an async context manager. `launched` says that this process has started the nodes itself.
 
-    With `watcher` it stays for nodes that have left, and calls that with each result of a standing network. With
-    the `key_folder` of its keys, it follows the invitations and revocations there.
+    With `watcher` it stays for nodes that have left, follows edits of its problem file, and calls that with each
+    result of a standing network. With the `key_folder` of its keys, it follows the invitations and revocations there.
+    `feeds` bring the common inputs.
     """
 
     def __init__(
@@ -62,11 +74,16 @@ class Coordinator:
         launched: bool = False,
         watcher: Callable[[Result], None] | None = None,
         key_folder: Path | None = None,
+        feeds: Feeds | None = None,
     ) -> None:
-        self._gate = Gate(keys, key_folder, problem, follow=bool(watcher)) if keys else None
-        self._watcher = watcher
+        self._gate = Gate(keys, key_folder, problem) if keys else None
+        self._watcher, self._feeds = watcher, feeds
+        self._edits: Edits | None = None
+        self._ended: Counter[str] = Counter()
+        """The solves, by status."""
         self._problem, self._listening, self._keys = problem, listening, keys
-        self._out, self._dashboard, self._launched = out, dashboard, launched
+        self._out, self._launched = out, launched
+        self._dashboard = Address.parse_served(dashboard, "--dashboard") if dashboard else None
         self._waker = Waker()
         self._stack, self._display = AsyncExitStack(), AsyncExitStack()
         self._leaving = False
@@ -82,6 +99,12 @@ class Coordinator:
             stack.push_async_callback(self._display.aclose)
             self._runs = read_runs(self._out)
             await self._begin_run()
+            self._common = CommonInputs(self._out, lambda: self._problem.settings.common_inputs, self._waker.wake)
+            if self._watcher:
+                self._edits = Edits(self._problem, self._positional, self._launched, self._share)
+            self._metrics = self._own_metrics
+            if self._feeds:
+                await self._open_feeds(stack, self._feeds)
             if self._dashboard:
                 stack.callback((await self._serve_page(self._dashboard)).close)
             for warning in self._problem.settings.warnings():
@@ -124,8 +147,10 @@ class Coordinator:
 
     async def collect(self) -> Result:
         """Serve one run to its end."""
-        registry = self._registry
         while True:
+            if self._edits and (edited := self._edits.look(self._registry)):
+                await self._succeed(*edited)
+            registry = self._registry
             self._serve()
             await self._follow_run(ended=registry.done or self._leaving)
             self._record(at_once=registry.done or self._leaving)
@@ -168,7 +193,7 @@ class Coordinator:
     def _dropped(self) -> int:
         return self._malformed + self._registry.dropped + self._listener.refused
 
-    async def _begin_run(self) -> None:
+    async def _begin_run(self, solves: SolveHistory | None = None, latest: Result | None = None) -> None:
         problem = self._problem
         subject = repr((problem.model, sorted(problem.parameters.items())))
         self._planner = Planner(self._positional, problem.network, problem.settings, subject)
@@ -177,11 +202,25 @@ class Coordinator:
         self._registry = Registry(
             self._planner, members, secrets.token_hex(16), self._waker.now(), *self._runs, solved, bool(self._watcher)
         )
-        self._solves, self._store_at = SolveHistory(self._out), 0.0
-        self._latest: Result | None = None
+        self._solves, self._store_at = solves or SolveHistory(self._out), 0.0
+        self._latest = latest
         self._unstored: tuple[SolveReports, Result] | None = None
         self._resume = bool(self._runs.unfinished)
         await self._open_display(None)
+
+    async def _succeed(self, problem: Problem, network: "Network") -> None:
+        """Begin a run of the edited problem. The nodes come over as they learn of it, and the solves count on."""
+        self._serve()
+        self._record(at_once=True)
+        kept, self._problem, self._positional = (self._solves, self._latest), problem, network
+        await self._begin_run(*kept)
+        self.say(f"coordinator: applied the edit of {problem.path}; it has {counted(problem.agents, 'agent')}")
+        for warning in problem.settings.warnings():
+            self.say(f"warning: {warning}")
+
+    def _share(self, problem: Problem) -> None:
+        if self._gate:
+            self._gate.follow(self._registry, problem)
 
     async def _follow_run(self, ended: bool) -> None:
         """Begin the folder's log once the network is known, and anew if the run is not the one that it was of."""
@@ -214,23 +253,42 @@ class Coordinator:
             shown = shown if "graph" in problem.topology else replace(shown, edges=shown.edges[:0])
             self._recorder = Recorder(None, shown, problem.settings, problem.title)
         self._display.callback(self._recorder.close)
-        self._progress = self._display.enter_context(closing(Progress(self._recorder)))
+        logged = bool(self._watcher) or not self._launched
+        self._progress = self._display.enter_context(closing(Progress(self._recorder, logged)))
         self._noted.clear()
 
-    async def _serve_page(self, address: str) -> asyncio.Server:
+    async def _serve_page(self, address: Address) -> asyncio.Server:
         """One server for all runs, so that a browser which is loading the page is never cut off."""
         # Not at the top, where the nodes that `run` forks would inherit its weight.
-        from proxmesh.dashboard.http_server import dashboard_url, parse_address, serve_dashboard
+        from proxmesh.dashboard.routes import serve_dashboard
+        from proxmesh.wire.http_server import server_url
 
-        server = await serve_dashboard(lambda: self._recorder, *parse_address(address))
-        self.say(f"live page: {dashboard_url(server)}")
+        server = await serve_dashboard(lambda: self._recorder, self._metrics, address)
+        self.say(f"live page: {server_url(server)}")
         return server
+
+    async def _open_feeds(self, stack: AsyncExitStack, feeds: Feeds) -> None:
+        inbox = Inbox(self._common, self._waker.wake)
+        outlets = Outlets(feeds, inbox, self._own_metrics)
+        await outlets.open(stack, "coordinator", plans=False)
+        outlets.connect()
+        stack.callback(asyncio.create_task(inbox.serve()).cancel)
+        self._metrics = outlets.metrics
+
+    def _overview(self) -> RunOverview:
+        self._note()
+        return describe(self._registry, self._recorder, self._dropped)
+
+    def _own_metrics(self) -> list[Metric]:
+        latest = self._latest or self._recorder.result
+        return [*fleet_metrics(self._overview()), *solve_metrics(self._ended, latest), *self._common.metrics()]
 
     def _serve(self) -> None:
         registry, listener = self._registry, self._listener
         registry.now = self._waker.now()
         if self._gate:
             self._gate.refresh(registry)
+        self._common.serve(registry)
         listener.authenticate()
         for _ in range(_BATCH):
             if not (received := listener.receive()):
@@ -243,6 +301,7 @@ class Coordinator:
             for route, message in outgoing:
                 if not listener.reply(route, encode(message)):
                     registry.disconnected(route)
+                    self._common.disconnected(route)
         registry.tick(registry.now)
         self._waker.wake()
 
@@ -264,9 +323,9 @@ class Coordinator:
         if gate and gate.receive(registry, route, key, message):
             return
         if isinstance(message, Query):
-            self._note()
-            registry.post.send(route, describe(registry, self._recorder, self._dropped))
-        else:
+            registry.post.send(route, Overview(json.dumps(self._overview())))
+        elif not (self._edits and self._edits.receive(registry, route, message)):
+            self._common.hear(registry, route, message)
             registry.receive(route, key, message)
 
     def _record(self, at_once: bool) -> None:
@@ -299,11 +358,14 @@ class Coordinator:
         for reports in registry.ledger.close(registry.taking_part, registry.now, at_once):
             self._unstored = reports, reports.result(self._problem.agents)
             self._solves.add(self._unstored[1])
+            self._ended[self._unstored[1].status] += 1
         if self._unstored and (at_once or registry.now >= self._store_at):
             began, (reports, result), self._unstored = time.monotonic(), self._unstored, None
             self._show(reports)
             self._latest = recorder.store(result)
-            self._store_at = registry.now + max(TICK, (time.monotonic() - began) / _STORING_SHARE)
+            self._store_at = registry.now + min(
+                max(TICK, (time.monotonic() - began) / _STORING_SHARE), _LONGEST_STORING_PAUSE
+            )
             if self._watcher:
                 self._progress.erase()
                 self._watcher(self._latest)
@@ -322,6 +384,8 @@ class Coordinator:
             return
         dropped = sorted(registry.dispatcher.attendance.links.dropped)
         recorder.roster.leave_out(self._planner.absent, dropped, registry.dispatcher.obstacle)
+        reports = ((node.agents, node.status.health) for _, node in sorted(registry.nodes.items()))
+        recorder.roster.stale = {agents: health.stale for agents, health in reports if health and health.stale}
         noted, self._noted = self._noted, {first: node.news(registry.now) for first, node in registry.nodes.items()}
         for first, before in noted.items():
             if first not in self._noted or self._noted[first].agents != before.agents:

@@ -1,20 +1,28 @@
 """What each path of the live page answers."""
 
+import asyncio
 import json
 import re
 import time
+from collections.abc import Callable
+from functools import lru_cache
+from http import HTTPStatus
 from importlib.resources import files
 from typing import TypedDict
 from urllib.parse import parse_qs
 
 from proxmesh.dashboard.answer_view import DisplayView, view_answer
 from proxmesh.dashboard.graph_points import drawable, place
+from proxmesh.feeds.http import MONITORING, monitoring
+from proxmesh.feeds.metrics import Metric
 from proxmesh.records.folder import FORMAT
 from proxmesh.records.plot_series import MOST_COORDINATES
 from proxmesh.records.recorder import Recorder
 from proxmesh.records.result import Result
 from proxmesh.records.schemas import RunView
 from proxmesh.records.text import printable
+from proxmesh.wire.address import Address
+from proxmesh.wire.http_server import HttpError, Request, Response, require_method, serve_http
 
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 _FRESH_SECONDS = 0.2
@@ -38,6 +46,23 @@ class StateView(RunView):
     answer: DisplayView | None
 
 
+async def serve_dashboard(
+    recorder: Callable[[], Recorder], metrics: Callable[[], list[Metric]], address: Address
+) -> asyncio.Server:
+    """Start serving whatever `recorder` gives at the time. Closing the returned server ends it."""
+    routes = lru_cache(maxsize=1)(Routes)
+
+    async def answer(request: Request) -> Response:
+        if request.path in MONITORING:
+            return monitoring(request, metrics)
+        require_method(request, "GET")
+        if found := routes(recorder()).get(request.path, request.query):
+            return Response(*found)
+        raise HttpError(HTTPStatus.NOT_FOUND, "there is no such page; the live page is at /")
+
+    return await serve_http(answer, address, "--dashboard")
+
+
 class Routes:
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
@@ -52,9 +77,8 @@ class Routes:
         self._shown: Result | None = None
         self._answer: DisplayView | None = None
 
-    def get(self, target: str) -> tuple[str, bytes] | None:
+    def get(self, path: str, query: str) -> tuple[str, bytes] | None:
         """The media type and body, or None for an unknown path."""
-        path, _, query = target.partition("?")
         if path == "/graph.json":
             if self._graph[0] is not self._recorder.network:  # An agent that comes late may bring links.
                 self._graph = self._recorder.network, _encode(_graph(self._recorder))

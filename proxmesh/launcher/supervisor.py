@@ -10,7 +10,9 @@ from pathlib import Path
 
 from proxmesh.coordinator.service import Coordinator
 from proxmesh.errors import InputError
+from proxmesh.feeds.outlets import Feeds
 from proxmesh.launcher.child import STOP_SIGNALS, Child
+from proxmesh.launcher.joint_plan import JointPlan
 from proxmesh.launcher.process_count import divide
 from proxmesh.method.status import Status
 from proxmesh.models import BUILT_IN
@@ -35,11 +37,13 @@ def launch(
     dashboard: str | None,
     linger: bool,
     announce: Callable[[Result], None],
-    watch: bool = False,
+    watch: bool,
+    feeds: Feeds,
+    record: int,
 ) -> Result:
     """Run the problem. `announce` gets the result as soon as it is known, which with `linger` is before the return.
 
-    With `watch` the nodes stay, and it gets every solve's.
+    With `watch` the nodes stay, and it gets every solve's. `feeds` need a single process.
     """
     blocks = divide(problem.agents, processes)
     reserve_files(5 * len(blocks), f"a run with {len(blocks)} processes")
@@ -64,12 +68,17 @@ def launch(
                 standing=watch,
             )
             with _signals_held():
-                children.append(stack.enter_context(closing(Child(problem, setup, listening))))
+                children.append(stack.enter_context(closing(Child(problem, setup, feeds, record, listening))))
 
         async def serve() -> Result:
             watcher = announce if watch else None
             async with Coordinator(problem, listening, keys, out, dashboard, True, watcher) as coordinator:
-                return await _Supervisor(coordinator, children).run(linger, announce)
+                with ExitStack() as following:
+                    if watch and out:
+                        plan = JointPlan(out.absolute(), [child.setup for child in children])
+                        following.callback(plan.update)
+                        following.callback(asyncio.create_task(plan.serve()).cancel)
+                    return await _Supervisor(coordinator, children).run(linger, announce)
 
         return asyncio.run(serve())
 

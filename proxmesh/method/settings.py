@@ -14,6 +14,8 @@ ON_LOSS = ("wait", "continue")
 NO_AXIS = "none"
 ShiftAxis = int | dict[str, int | str]
 _MOST_AXES = 64
+_PERIODS_OF_A_PLAN = 3
+_PLAN_SECONDS = 300.0
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,14 @@ class Settings:
     """The axis of time, for all shared arrays or by name."""
     safe: bool = False
     """The plans of one solve together meet every coupled inequality, however it ends."""
+    period: float | None = None
+    """Under `--watch`, the seconds from one solve to the next. Without it, each reading starts a solve."""
+    plan_lifetime: float | None = None
+    """The seconds for which a plan is valid. See `lifetime`."""
+    input_timeout: float | dict[str, float] | None = None
+    """The age in seconds at which an input is stale, for all inputs or by name."""
+    common_inputs: tuple[str, ...] = ()
+    """The inputs that the coordinator takes and hands to every node."""
 
     @classmethod
     def from_mapping(cls, given: Mapping[str, Any]) -> "Settings":
@@ -64,6 +74,14 @@ class Settings:
         self._number("loss_timeout", "a positive number of seconds", 1e-3, 1e9)
         if self.time_limit is not None:
             self._number("time_limit", "a positive number of seconds", 1e-9, math.inf)
+        for key in ("period", "plan_lifetime"):
+            if getattr(self, key) is not None:
+                self._number(key, "a number of seconds from 0.01 to 1e9", 0.01, 1e9)
+        object.__setattr__(self, "input_timeout", _timeouts(self.input_timeout))
+        names = () if self.common_inputs is None else self.common_inputs
+        if not isinstance(names, list | tuple) or not all(isinstance(name, str) for name in names):
+            raise InputError(f'common_inputs must be a list of names, such as ["slots"], not {names!r}')
+        object.__setattr__(self, "common_inputs", tuple(names))
         self._number("max_rounds", "a whole number from 1 to 1e12", 1, 1e12, whole=True)
         if self.rounds is not None:
             self._number("rounds", "a whole number from 1 to 1e12", 1, 1e12, whole=True)
@@ -88,6 +106,16 @@ class Settings:
         """Whether the run is the paper's iteration exactly."""
         return not self.accelerate and self.alpha != "auto"
 
+    @property
+    def lifetime(self) -> float:
+        """Of a plan, in seconds."""
+        return self.plan_lifetime or (_PERIODS_OF_A_PLAN * self.period if self.period else _PLAN_SECONDS)
+
+    def timeout_of(self, name: str) -> float:
+        """Of an input, in seconds."""
+        given = self.input_timeout
+        return (given.get(name) if isinstance(given, dict) else given) or math.inf
+
     def schedule(self) -> tuple[str, float]:
         """`inexact` as its kind and the power p of 1/(k+1)^p."""
         if self.inexact in ("auto", "exact"):
@@ -102,9 +130,14 @@ class Settings:
 
     def warnings(self) -> list[str]:
         """What a user should hear before the run starts."""
+        found = []
         if 0 < self.schedule()[1] <= 1:
-            return [f"inexact = {self.inexact!r} is not summable, so the run may not converge; use a power above 1"]
-        return []
+            found.append(
+                f"inexact = {self.inexact!r} is not summable, so the run may not converge; use a power above 1"
+            )
+        if self.period and self.lifetime <= self.period:
+            found.append("plan_lifetime is no longer than period, so each plan expires before the next is made")
+        return found
 
 
 class Request(NamedTuple):
@@ -134,6 +167,17 @@ def _axes(given: object) -> ShiftAxis:
         str(name): NO_AXIS if value in (None, NO_AXIS) else axis(value, f'an axis or "{NO_AXIS}" for {name!r}')
         for name, value in given.items()
     }
+
+
+def _timeouts(given: object) -> float | dict[str, float] | None:
+    def seconds(value: object) -> float:
+        if not 0 < (number := _as_float(value)) <= 1e9:
+            raise InputError(f"input_timeout must be a positive number of seconds, or a table of them, not {value!r}")
+        return number
+
+    if isinstance(given, Mapping):
+        return {str(name): seconds(value) for name, value in given.items()}
+    return None if given is None else seconds(given)
 
 
 def _as_float(given: object) -> float:

@@ -5,6 +5,7 @@ import secrets
 from functools import partial
 from time import perf_counter
 
+from proxmesh import __version__
 from proxmesh.errors import InputError
 from proxmesh.node.block_source import BlockSource
 from proxmesh.node.calls import Calls
@@ -68,6 +69,7 @@ class Follower:
     def hello(self) -> Hello:
         setup, sync, past = self._setup, self._worker.synchroniser, self._store.past
         plan = sync.plan if sync else past.plan if past else None
+        position = plan.sequence if plan and not sync else self._calls.position
         return Hello(
             *(setup.agents, setup.total, self._incarnation, self._whereabouts.address),
             [keys.proof for keys in setup.keys],
@@ -76,9 +78,11 @@ class Follower:
             bool(sync and sync.ending and sync.final),
             self._worker.declarations,
             self.standing,
-            plan.sequence if plan and not sync else self._calls.position,
+            max(position, setup.owner.sequence + 1) if setup.owner else position,
             plan.revision if plan else 0,
             *self._presence.readiness,
+            __version__,
+            setup.owner is not None,
         )
 
     def take(self, plan: Plan) -> None:

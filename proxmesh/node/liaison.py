@@ -80,7 +80,8 @@ class Liaison:
     def status(self) -> NodeState:
         worker, sync = self._worker, self._worker.synchroniser
         traffic = worker.bytes_sent, worker.dropped + self.client.dropped
-        status = NodeState("starting", 0, [], 0.0, 0.0, *traffic, reachable=self._probes.reachable)
+        health = self._setup.owner.health() if self._setup.owner else None
+        status = NodeState("starting", 0, [], 0.0, 0.0, *traffic, reachable=self._probes.reachable, health=health)
         if not sync:
             return status
         links = sync.links

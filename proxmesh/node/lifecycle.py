@@ -14,6 +14,7 @@ from typing import TypeVar
 
 from proxmesh.errors import InputError
 from proxmesh.method.reports import Outcome
+from proxmesh.method.settings import Settings
 from proxmesh.method.status import Status
 from proxmesh.node.calls import Calls
 from proxmesh.node.follower import FOREIGN, Follower
@@ -30,7 +31,7 @@ from proxmesh.node.worker import Worker
 from proxmesh.operators.base import Operator
 from proxmesh.protocol.endings import SILENT_SECONDS, STARTUP_SECONDS, ending
 from proxmesh.protocol.machine import Machine
-from proxmesh.protocol.messages import CODEC, Message, Plan, ProblemFile, Revoked, Stop
+from proxmesh.protocol.messages import CODEC, Live, Message, Plan, ProblemFile, Revoked, Stop
 from proxmesh.records.result import Result
 from proxmesh.records.text import name_agents
 from proxmesh.wire.client import Client
@@ -100,6 +101,21 @@ class Node(Machine[State, Event]):
         return self._serving and self._liaison.uplink.answered
 
     @property
+    def in_touch(self) -> bool:
+        """Whether it has been heard lately."""
+        return self.answered and self._liaison.uplink.now - self._liaison.uplink.heard < SILENT_SECONDS
+
+    @property
+    def operators(self) -> Sequence[Operator]:
+        return self._worker.operators
+
+    @property
+    def settings(self) -> Settings:
+        """Once it is `planned`."""
+        assert self._worker.synchroniser
+        return self._worker.synchroniser.plan.settings
+
+    @property
     def planned(self) -> bool:
         return self._serving and self._worker.synchroniser is not None
 
@@ -125,6 +141,12 @@ class Node(Machine[State, Event]):
             self._verdict = verdict
             self.on(Event.PART)
         self._waker.wake()
+
+    def report(self) -> None:
+        """Tell the coordinator the node's state at once."""
+        if self._serving:
+            self._liaison.uplink.hurry()
+            self._waker.wake()
 
     def forget_state(self) -> None:
         """Leave no snapshot at the end."""
@@ -301,6 +323,8 @@ class Node(Machine[State, Event]):
             self._follower.shun(set(message.keys))
         elif isinstance(message, ProblemFile) and self._setup.take_problem and not self._worker.stopped:
             self._setup.take_problem(message)
+        elif isinstance(message, Live) and self._setup.owner:
+            self._setup.owner.obey(message)
 
     def _take_stop(self, stop: Stop) -> None:
         sync = self._worker.synchroniser

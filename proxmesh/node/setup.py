@@ -7,11 +7,12 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Protocol
 
 from proxmesh.errors import InputError
 from proxmesh.files.packing import MOST_AGENTS
 from proxmesh.method.settings import Settings
-from proxmesh.protocol.messages import ProblemFile
+from proxmesh.protocol.messages import Health, ProblemFile, Readings, StartOver
 from proxmesh.wire.address import Address, everywhere, require_protection
 from proxmesh.wire.key_files import Keys, agent_keys
 
@@ -55,6 +56,17 @@ def parse_own_addresses(bind: str | None, advertise: str | None) -> tuple[Addres
     return local, public
 
 
+class Owner(Protocol):
+    """What runs a node under `--watch`."""
+
+    sequence: int
+    """The latest solve that it has had a part in, in any run."""
+
+    def health(self) -> Health: ...
+
+    def obey(self, message: Readings | StartOver) -> None: ...
+
+
 @dataclass(frozen=True)
 class Setup:
     agents: range
@@ -75,6 +87,7 @@ class Setup:
     """The node stays for further solves."""
     take_problem: Callable[[ProblemFile], None] | None = None
     """Gets the coordinator's problem file, if the node was invited. An exception ends the node."""
+    owner: Owner | None = None
 
     @classmethod
     def checked(

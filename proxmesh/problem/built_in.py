@@ -1,15 +1,17 @@
 """A model that ships with proxmesh, bound to a problem file's parameters."""
 
+from collections.abc import Collection, Mapping, Sequence
 from functools import partial
 from importlib import import_module
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from proxmesh.errors import InputError
 from proxmesh.files.source import Source
 from proxmesh.models import BUILT_IN
 from proxmesh.operators.base import Operator
-from proxmesh.problem.parameters import AGENT, check_call, for_agent, locate, takes_present
+from proxmesh.problem.parameters import AGENT, InputKey, check_call, for_agent, locate, takes_present
 
 
 class BuiltInModel:
@@ -24,23 +26,44 @@ class BuiltInModel:
             if not isinstance(written, str) or not written.strip():
                 raise InputError(f"{self._where}: {key} must be a file's path in quotes, not {written!r}")
 
-    def operators(self, hosted: range, agents: int, present: list[int]) -> list[Operator]:
-        build = self._module.build
+    def operators(
+        self, hosted: range, agents: int, present: list[int], tables: Mapping[InputKey, Path] = MappingProxyType({})
+    ) -> list[Operator]:
+        """`tables` are read in place of the files that the problem names."""
+        build, operators = self._module.build, []
         check_call(build, self._parameters, self._where, supplied=self.takes_present)
         build = partial(build, present=present) if self.takes_present else build
-        operators = [self._call(build, (agent, agents), self._sources(agent), f"agent {agent}: ") for agent in hosted]
-        for operator in operators:
+        for agent in hosted:
+            named = self.sources(range(agent, agent + 1)).items()
+            sources = {key[1]: source._replace(path=tables.get(key, source.path)) for key, source in named}
+            operator = self._call(build, (agent, agents), sources, f"agent {agent}: ")
             operator.common_data = {"the model's name": self._name, **operator.common_data}
+            operators.append(operator)
         return operators
 
-    def files(self, hosted: range) -> list[Path]:
-        return [source.path for agent in hosted for source in self._sources(agent).values()]
+    def on_a_node(self, operators: list[Operator], standing: bool) -> list[Operator]:
+        if self._name != "ev-charging":
+            return operators
+        from proxmesh.models.lowest_limit import LowestLimitStation
 
-    def _sources(self, agent: int) -> dict[str, Source]:
+        return [LowestLimitStation(operator, standing) for operator in operators]
+
+    def reserves_shares(self, operators: Sequence[Operator], absent: Collection[int]) -> bool:
+        """A limit stays divided among all the agents. A demand is divided among those present."""
+        return any(operator.inequalities for operator in operators)
+
+    def sources(self, hosted: range) -> dict[InputKey, Source]:
         return {
-            key: Source(locate(self._folder, for_agent(written, agent)), bool(AGENT.search(written)))
+            (agent, key): Source(locate(self._folder, for_agent(written, agent)), bool(AGENT.search(written)))
+            for agent in hosted
             for key, written in self.paths.items()
         }
+
+    def data_files(self, hosted: range) -> dict[InputKey, list[Path]]:
+        return {key: [source.path] for key, source in self.sources(hosted).items()}
+
+    def code_files(self) -> list[Path]:
+        return []
 
     def _call(self, function: Any, arguments: tuple[int, ...], sources: dict[str, Source], who: str) -> Any:
         try:

@@ -17,6 +17,8 @@ SECTION_KEYS = {
     "solver": tuple(field.name for field in fields(Settings)),
     "model": ("name",),
 }
+InputKey = tuple[int, str]
+"""An agent, and the name of one of its inputs."""
 AGENT = re.compile(r"\{agent(?::(0\d)d?)?\}")
 _GUESSES = {
     r"w\w*(tilde|~)|tilde\w*": "mixing",

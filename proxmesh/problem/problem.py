@@ -1,24 +1,28 @@
 """A problem file, checked as far as it can be without opening any other file."""
 
+import copy
 import hashlib
 import json
 import os
 import re
+import sys
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict
 
 from proxmesh import examples
 from proxmesh.errors import InputError
 from proxmesh.files.reading import digest
+from proxmesh.files.source import Source
 from proxmesh.files.wording import suggest
 from proxmesh.method.settings import Settings
 from proxmesh.models import BUILT_IN
 from proxmesh.operators.base import Declaration, Operator
 from proxmesh.problem.built_in import BuiltInModel
 from proxmesh.problem.document import read_document
-from proxmesh.problem.parameters import SECTION_KEYS, check_keys, locate
+from proxmesh.problem.parameters import SECTION_KEYS, InputKey, check_keys, locate
 from proxmesh.problem.user_model import UserModel
 from proxmesh.topology.names import GRAPHS, RULES, checked_agents, checked_seed, keyword
 
@@ -43,7 +47,7 @@ class Problem:
     def __init__(
         self, path: Path, document: dict[str, Any], solver: Mapping[str, Any], folder: Path | None = None
     ) -> None:
-        self.path = path
+        self.path, self.document, self._flags = path, document, solver
         self.folder = folder or path.parent
         """Where the paths in the file start from."""
         _check_outline(path, document)
@@ -70,8 +74,29 @@ class Problem:
         self._model = self._bind(self.parameters.pop("name", None)) if "model" in document else None
 
     def reread(self) -> "Problem":
-        """As the file is now, without the flags that overrode it."""
-        return load_problem(self.path)
+        """As the file is now, under the same flags."""
+        return Problem(self.path, read_document(self.path), self._flags)
+
+    def among(self, agents: int) -> "Problem":
+        """For a node whose coordinator runs this many agents, whatever the file says."""
+        if agents == self.agents:
+            return self
+        other = copy.copy(self)
+        other.agents = agents
+        return other
+
+    def forget_code(self) -> None:
+        """Have the modules beside a user's model read anew when they are next imported."""
+        code = set(map(str, self._model.code_files() if self._model else ()))
+        for name, module in list(sys.modules.items()) if code else ():
+            if getattr(module, "__dict__", {}).get("__file__") in code:
+                del sys.modules[name]
+
+    def model_version(self) -> str:
+        """The model's name and a short digest of [model] and of its code, by which a site that is behind shows."""
+        code = [digest(path) for path in (self._model.code_files() if self._model else ())]
+        described = json.dumps([self.parameters, code], sort_keys=True, default=str)
+        return f"{self.model} {hashlib.sha256(described.encode()).hexdigest()[:6]}"
 
     def network(self, declarations: Sequence[Sequence[Declaration] | None] = ()) -> "Network":
         """Opens no agent's data and runs no user's model. `declarations` has the names of each agent's operator."""
@@ -96,17 +121,43 @@ class Problem:
 
     def operators(self, agents: range, absent: Collection[int] = ()) -> list[Operator]:
         """Opens only those agents' files. With agents `absent`, an InputError may say that the model needs them."""
-        present = sorted(set(range(self.agents)).difference(absent))
-        return self._hosting(agents).operators(agents, self.agents, present)
+        return self._hosting(agents).operators(agents, self.agents, self._present(absent))
+
+    def node_operators(
+        self, agents: range, absent: Collection[int] = (), tables: Mapping[InputKey, Path] | None = None
+    ) -> list[Operator]:
+        """The same on a node. One that stays gives the files to read in place of those that `tables` lists."""
+        if not isinstance(model := self._hosting(agents), BuiltInModel):
+            return self.operators(agents, absent)
+        return model.on_a_node(model.operators(agents, self.agents, self._present(absent), tables or {}), bool(tables))
 
     @property
     def takes_present(self) -> bool:
         """Whether the operators depend on who is absent. This runs a user's model file."""
         return bool(self._model and self._model.takes_present)
 
+    def built_anew(self, operators: Sequence[Operator], absent: Collection[int], safe: bool) -> bool:
+        """Whether these operators are built again when agents come or go.
+
+        An absent device may still be drawing its share, so under `safe` the others do not divide that among them.
+        """
+        if not (self._model and self.takes_present):
+            return False
+        return not (safe and self._model.reserves_shares(operators, absent))
+
+    def tables(self, agents: range) -> dict[InputKey, Source]:
+        """The files of a built-in model, which can be read from elsewhere. A user's model opens its own."""
+        model = self._hosting(agents)
+        return model.sources(agents) if isinstance(model, BuiltInModel) else {}
+
+    def data_files(self, agents: range) -> dict[InputKey, list[Path]]:
+        """The files that each key of [model] names."""
+        return self._hosting(agents).data_files(agents)
+
     def files(self, agents: range) -> list[Path]:
         """The files that those agents read, a user's model included."""
-        return list(dict.fromkeys(self._hosting(agents).files(agents)))
+        model = self._hosting(agents)
+        return list(dict.fromkeys(chain(model.code_files(), *model.data_files(agents).values())))
 
     def fingerprint(self, agents: range) -> str:
         """Changes with [model] and with those agents' files, but not when the folder moves."""
@@ -120,6 +171,9 @@ class Problem:
             yield
         except InputError as error:
             raise InputError(f"{self.path}, [{name}]: {error}") from None
+
+    def _present(self, absent: Collection[int]) -> list[int]:
+        return sorted(set(range(self.agents)).difference(absent))
 
     def _bind(self, name: object) -> BuiltInModel | UserModel:
         where, choices = f"{self.path}, [model]", f'one of {", ".join(BUILT_IN)}, or "my_model.py:build"'

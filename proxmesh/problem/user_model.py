@@ -1,13 +1,15 @@
 """A user's `model.py:build`. Its code runs only when operators are asked for."""
 
 import ast
+import logging
 import os
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import chdir, contextmanager, redirect_stdout
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -17,10 +19,12 @@ from proxmesh.files.reading import read_text
 from proxmesh.files.wording import suggest
 from proxmesh.operators.base import Operator
 from proxmesh.operators.solvers.qp.libraries import SOLVERS
-from proxmesh.problem.parameters import AGENT, check_call, for_agent, locate, takes_present
+from proxmesh.problem.parameters import AGENT, InputKey, check_call, for_agent, locate, takes_present
 
+_log = logging.getLogger("proxmesh")
 MAX_BYTES = 16 * 2**20
-_EXTRAS = {"cvxpy": "cvxpy", "matplotlib": "plots", "openpyxl": "xlsx"} | dict.fromkeys(SOLVERS, "qp")
+_EXTRAS = {"casadi": "casadi", "cvxpy": "cvxpy", "matplotlib": "plots", "openpyxl": "xlsx"}
+_EXTRAS |= dict.fromkeys(SOLVERS, "qp")
 """By module, the extra that installs it."""
 # The working directory and sys.path belong to the whole process, which may build several nodes in threads.
 _ONE_AT_A_TIME = threading.RLock()
@@ -55,21 +59,26 @@ class UserModel:
             operators.append(operator)
         return operators
 
-    def files(self, hosted: range) -> list[Path]:
-        """The model, the modules beside it that it imports, and the files that its parameters name."""
-        found = self._modules()
-        for written in strings(self._parameters):
-            own = bool(AGENT.search(written))
-            for agent in hosted if own else hosted[:1]:
+    def reserves_shares(self, operators: Sequence[Operator], absent: Collection[int]) -> bool:
+        """There is no telling what the model divides by `present`, so any of it may be a limit."""
+        if absent:
+            _log.warning("warning: under safe = true, absent agents keep their shares, so `present` lists them too")
+        return True
+
+    def data_files(self, hosted: range) -> dict[InputKey, list[Path]]:
+        found: dict[InputKey, list[Path]] = {}
+        for key, value in self._parameters.items():
+            for written, agent in product(strings(value), hosted):
                 path = locate(self._folder, for_agent(written, agent))
                 if os.path.isfile(path):
-                    found.append(path)
+                    found.setdefault((agent, key), []).append(path)
                 # A folder that all agents name may hold all their data, so it is not given to any one of them.
-                elif own and os.path.isdir(path):
-                    found += sorted(inner for inner in path.rglob("*") if inner.is_file())
+                elif AGENT.search(written) and os.path.isdir(path):
+                    found.setdefault((agent, key), []).extend(sorted(filter(Path.is_file, path.rglob("*"))))
         return found
 
-    def _modules(self) -> list[Path]:
+    def code_files(self) -> list[Path]:
+        """The model, and the modules beside it that it imports."""
         found = [self.path]
         for path in found:
             for name in imports(path):
@@ -117,7 +126,7 @@ class UserModel:
     def _explained(self, error: BaseException) -> str:
         if isinstance(error, SyntaxError) and error.filename and os.path.isfile(error.filename):
             return f"{error.filename}, line {error.lineno}: {type(error).__name__}: {error.msg}"
-        own = {str(path) for path in self._modules()}
+        own = {str(path) for path in self.code_files()}
         frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename in own]
         place = f"{frames[-1].filename}, line {frames[-1].lineno}" if frames else str(self.path)
         if isinstance(error, ModuleNotFoundError) and (extra := _EXTRAS.get(error.name or "")):

@@ -2,7 +2,7 @@
 
 import hashlib
 import sys
-from typing import Annotated, Any, NamedTuple, get_args
+from typing import Annotated, Any, Literal, NamedTuple, get_args
 
 import msgspec
 
@@ -127,6 +127,10 @@ class Hello(NamedTuple):
     """Its operators, and so `declarations`, are built for a network without these agents."""
     objection: str = ""
     """Or else, why its model cannot do without them."""
+    version: str = ""
+    """Of proxmesh."""
+    live: bool = False
+    """It runs under `--watch`, and so takes `Readings` and `StartOver`."""
 
     def validate(self) -> None:
         self.address.validate()
@@ -135,6 +139,19 @@ class Hello(NamedTuple):
         shapes = (part.shape for parts in self.declarations for part in parts or ())
         if len(self.declarations) != len(self.agents) or any(min(shape, default=0) < 0 for shape in shapes):
             raise ValueError("inconsistent declarations")
+
+
+class Health(NamedTuple):
+    """Of a node under `--watch`."""
+
+    model: str
+    data_age: Seconds | None
+    """Since its latest input arrived."""
+    stale: tuple[str, ...]
+    plan: Literal["none", "usable", "unusable", "expired"]
+    tried: Count = 0
+    objection: str = ""
+    """The latest trial of `Readings`, and why it would refuse them."""
 
 
 class NodeState(NamedTuple):
@@ -161,6 +178,7 @@ class NodeState(NamedTuple):
     """The nodes of the last `Probe` whose ports answer."""
     excuse: str = ""
     """Why the others should go on without it."""
+    health: Health | None = None
 
 
 class Logged(NamedTuple):
@@ -335,12 +353,30 @@ class Probe(NamedTuple):
             contact.address.validate()
 
 
+class Readings(NamedTuple):
+    """Values of common inputs, which count from one instant."""
+
+    json: bytes
+    stamp: float
+    """Tells them from earlier ones."""
+    age: Seconds
+    trial: Count = 0
+    """If not 0, the node only says under this number whether it would take them."""
+
+
+class StartOver(NamedTuple):
+    """A node is to leave its run, and ask for a place in the coordinator's, which has this many agents."""
+
+    total: Count
+
+
 Between = Update | Heartbeat | Goodbye
 Upward = Hello | NodeState | Logged | Finished | Query | Echo | Solved
 Downward = Wait | Plan | Ack | Unregistered | Echo | Refusal | Stop | Overview
 Admission = Join | ProblemFile | Revoked
 Membership = Proposal | Probe
-Message = Between | Upward | Downward | Admission | Membership
+Live = Readings | StartOver
+Message = Between | Upward | Downward | Admission | Membership | Live
 
 KINDS: tuple[type[Message], ...] = get_args(Message)
 """A message's place here is its number on the wire."""

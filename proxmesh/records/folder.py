@@ -27,6 +27,7 @@ DECISIONS = "decisions"
 TABLES = "tables"
 UNFINISHED = "unfinished"
 """Where a run keeps its files while the folder itself holds an earlier run's finished result."""
+PLAN = "plan.json"
 LOGS = (RUN, HISTORY, VALUES)
 MARKER = ".proxmesh"
 _SIGNED = "proxmesh report, format"
@@ -82,15 +83,22 @@ def check_folder(out: Path) -> None:
         places = (out, out / UNFINISHED)
         named = {place / name: start for place in places for name, start in _BEGINNINGS.items()}
         foreign = [path for path, start in named.items() if not _absent_or_begins(path, start)]
+        foreign = [path for path in foreign if not _wiped(out, path)]
         if not ((out / MARKER).exists() or (out / RESULT).exists()):
             foreign += [path for place in places for path in _private_files(place)]
         foreign += filter(Path.is_file, (out / DECISIONS, working_folder(out)))
         if foreign:
-            raise InputError(f"{foreign[0]} was not written by proxmesh and is in the way; choose another --out folder")
+            raise _in_the_way(foreign[0])
         if not os.access(out, os.W_OK):
             raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))
         if not (out / MARKER).exists():
             (out / MARKER).touch()
+
+
+def require_own_plan(out: Path) -> None:
+    with writing(out):
+        if not (_absent_or_begins(out / PLAN, rb'\{\s*"format":\s*\d+,\s*"sequence":') or _wiped(out, out / PLAN)):
+            raise _in_the_way(out / PLAN)
 
 
 def lock_folder(out: Path) -> int:
@@ -179,6 +187,15 @@ def read_json(path: Path) -> dict[str, Any]:
 
 def _absent_or_begins(path: Path, beginning: bytes) -> bool:
     return re.match(beginning, _head(path)) is not None if path.is_file() else not path.exists()
+
+
+def _wiped(out: Path, path: Path) -> bool:
+    """A power cut or a failing card can leave a file of ours empty, or all zeros."""
+    return (out / MARKER).exists() and path.is_file() and not _head(path).strip(b"\0")
+
+
+def _in_the_way(path: Path) -> InputError:
+    return InputError(f"{path} was not written by proxmesh and is in the way; choose another --out folder")
 
 
 def _head(path: Path) -> bytes:

@@ -5,6 +5,7 @@ import sys
 import time
 from contextlib import suppress
 
+from proxmesh.records.logs import dated
 from proxmesh.records.recorder import Recorder
 from proxmesh.records.result import Result
 from proxmesh.records.text import counted, duration, number, printable
@@ -15,10 +16,10 @@ _LONGEST_PLAIN_SECONDS = 30.0
 
 
 class Progress:
-    """`show` is cheap when nothing is due, so call it as often as is convenient."""
+    """`show` is cheap when nothing is due, so call it as often as is convenient. `logged` lines are dated."""
 
-    def __init__(self, recorder: Recorder) -> None:
-        self._recorder = recorder
+    def __init__(self, recorder: Recorder, logged: bool = False) -> None:
+        self._recorder, self._dated = recorder, dated if logged else str
         terminal = sys.stderr is not None and sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
         self._live = terminal or type(sys.stderr).__module__.startswith("ipykernel")  # A notebook rewrites lines too.
         self._started = self._printed_at = self._look_at = time.monotonic()
@@ -42,12 +43,12 @@ class Progress:
         usual = min(max(_FIRST_PLAIN_SECONDS, (now - self._started) / 5), _LONGEST_PLAIN_SECONDS)
         if now - self._printed_at >= (usual if missing == self._missing else _FIRST_PLAIN_SECONDS):
             self._printed_at, self._missing = now, missing
-            _write(self._line(missing) + "\n")
+            _write(self._dated(self._line(missing)) + "\n")
 
     def say(self, line: str) -> None:
         """Print a line that stays."""
         self.erase()
-        _write("\n".join(map(printable, line.splitlines())) + "\n")
+        _write("\n".join(self._dated(printable(each)) for each in line.splitlines()) + "\n")
 
     def conclude(self, result: Result) -> None:
         objective = "" if result.objective is None else f", objective {number(result.objective)}"

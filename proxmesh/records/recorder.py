@@ -222,7 +222,7 @@ class Recorder:
             if self._work is not None and (started := time.monotonic()) >= self._describe_at:
                 write_atomic(self._work / folder.RUN, self._description())
                 cost = time.monotonic() - started
-                self._describe_at = time.monotonic() + max(_DESCRIBE_SECONDS, cost / _DESCRIBE_SHARE)
+                self._describe_at = time.monotonic() + min(max(_DESCRIBE_SECONDS, cost / _DESCRIBE_SHARE), 60.0)
             self.solves.flush()
         except (OSError, InputError) as error:
             # A full disk must not cost the answer.

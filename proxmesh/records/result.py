@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.errors import InputError
+from proxmesh.files.packing import to_plain
 from proxmesh.files.wording import suggest
 from proxmesh.method.reports import Outcome
 from proxmesh.method.status import HOPELESS, Status
@@ -105,7 +106,8 @@ class Result:
             (outcome for outcome, own in zip(ordered, statuses, strict=True) if own == status),
             key=lambda outcome: (outcome.bad_input, outcome.solution is not None),
         )
-        joined, tables = join(ordered, telling), {name for outcome in ordered for name in outcome.tables}
+        deciding = [] if status in HOPELESS else ordered  # Those iterates could only be mistaken for a plan.
+        joined, tables = join(ordered, telling), {name for outcome in deciding for name in outcome.tables}
         message = explain(telling) if status == telling.status else "the agents did not confirm convergence together"
         lagging = any(outcome.lagging for outcome in ordered)
         message += "; the solves are falling behind the data, so give them more rounds or time" * lagging
@@ -122,10 +124,12 @@ class Result:
             solution=joined.values,
             names=joined.names,
             agents=joined.agents,
-            decisions={agent: table for outcome in ordered for agent, table in sorted(outcome.decisions.items())},
+            decisions={
+                agent: _plain(table) for outcome in deciding for agent, table in sorted(outcome.decisions.items())
+            },
             bad_input=telling.bad_input,
             tables={
-                name: dict(sorted(item for outcome in ordered for item in outcome.tables.get(name, {}).items()))
+                name: {agent: _plain(table) for each in deciding for agent, table in each.tables.get(name, {}).items()}
                 for name in sorted(tables)
             },
             shapes=joined.shapes,
@@ -289,6 +293,11 @@ def explain(outcome: Outcome) -> str:
     """Its message, with whom it leaves out."""
     why = f" ({'; '.join(outcome.excuses)})" if outcome.excuses else ""
     return outcome.message + (f"; without {name_agents(outcome.absent)}{why}" if outcome.absent else "")
+
+
+def _plain(table: Decisions) -> Decisions:
+    """A model may give its columns as NumPy arrays, or as lists of NumPy's numbers."""
+    return {name: cells.tolist() if isinstance(cells, np.ndarray) else to_plain(cells) for name, cells in table.items()}
 
 
 def _status(outcome: Outcome) -> Status:

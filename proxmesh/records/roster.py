@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Literal, cast
 
 import numpy as np
@@ -11,13 +12,14 @@ import numpy as np
 from proxmesh.files.wording import listing
 from proxmesh.method.reports import Log
 from proxmesh.records.schemas import Event, NodeRecord, RosterRecord, RosterView
-from proxmesh.records.text import name_agents
+from proxmesh.records.text import name_agents, printable
 
 STATES = ("done", "running", "starting", "waiting", "absent", "silent")
 """From the least worrying to the most."""
 
 MOST_EVENTS = 100
 MOST_CELLS = 2500
+_MOST_STALE = 10
 _SAME_RETURN_SECONDS = 5.0
 _DONE, _RUNNING, _STARTING, _WAITING, _ABSENT, _SILENT = range(len(STATES))
 
@@ -73,6 +75,8 @@ class Roster:
         """The agents that the run goes on without."""
         self.dropped_links: list[tuple[int, int]] = []
         self._obstacle = ""
+        self.stale: dict[range, Sequence[str]] = {}
+        """The inputs that are, by node."""
 
     @property
     def round(self) -> int:
@@ -160,6 +164,10 @@ class Roster:
             "events": list(self._events),
             "absent": list(self.absent),
             "dropped_links": self.dropped_links,
+            "stale": [
+                printable(f"{name_agents(agents, self._labels)}: {listing(names)}", 200)
+                for agents, names in islice(self.stale.items(), _MOST_STALE)
+            ],
         }
 
     def to_dict(self) -> RosterRecord:

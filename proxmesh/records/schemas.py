@@ -86,6 +86,8 @@ class RosterView(TypedDict):
     absent: list[int]
     """The agents that the run goes on without."""
     dropped_links: list[tuple[int, int]]
+    stale: list[str]
+    """For each of the first few nodes that have stale inputs, its agents and their names."""
 
 
 class RunView(RosterView):

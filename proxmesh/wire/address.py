@@ -32,6 +32,15 @@ class Address(NamedTuple):
         return cls("0.0.0.0" if host in ("", "*") else host, int(form["port"] or 0))
 
     @classmethod
+    def parse_served(cls, text: str, option: str) -> "Address":
+        """`[HOST:]PORT` of an HTTP server, on loopback unless a host is named. Port 0 takes any free one."""
+        match = re.fullmatch(r"(?:(\[[\w:.%]+\]|[\w.*-]*):)?([0-9]{1,5})", text.strip())
+        if not match or int(match[2]) > 65535:
+            raise InputError(f"{option} takes [HOST:]PORT, such as 8080, 0.0.0.0:8080 or [::1]:8080, not {text!r}")
+        host = (match[1] or "127.0.0.1").strip("[]")
+        return cls("0.0.0.0" if host == "*" else host, int(match[2]))
+
+    @classmethod
     def parse_remote(cls, text: str, option: str) -> "Address":
         """An address to connect to."""
         address = cls.parse(text, option)

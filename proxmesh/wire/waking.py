@@ -97,3 +97,11 @@ class BackgroundCall(Generic[T]):
         if self._error:
             raise self._error
         return self._result
+
+
+async def in_background(call: Callable[[], T]) -> T:
+    """Await a `BackgroundCall`."""
+    running = BackgroundCall(call, waker := Waker())
+    while not running.done:
+        await waker.sleep()
+    return running.result()

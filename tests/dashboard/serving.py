@@ -4,13 +4,15 @@ import asyncio
 import threading
 from contextlib import contextmanager
 
-from proxmesh.dashboard.http_server import dashboard_url, serve_dashboard
+from proxmesh.dashboard.routes import serve_dashboard
+from proxmesh.wire.address import Address
+from proxmesh.wire.http_server import server_url
 
 
 class Served:
     def __init__(self, loop, server):
         self._loop, self._server = loop, server
-        self.url = dashboard_url(server)
+        self.url = server_url(server)
         self.port = server.sockets[0].getsockname()[1]
 
     def call(self, function, *arguments, **options):
@@ -28,7 +30,7 @@ class Served:
 @contextmanager
 def serving(recorder, port=0):
     loop = asyncio.new_event_loop()
-    served = Served(loop, loop.run_until_complete(serve_dashboard(lambda: recorder, "127.0.0.1", port)))
+    served = Served(loop, loop.run_until_complete(serve_dashboard(lambda: recorder, list, Address("127.0.0.1", port))))
     thread = threading.Thread(target=loop.run_forever)
     thread.start()
     try:

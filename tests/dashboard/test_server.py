@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from proxmesh.dashboard import http_server
 from proxmesh.dashboard.graph_points import place
+from proxmesh.dashboard.routes import serve_dashboard
 from proxmesh.errors import InputError
 from proxmesh.topology.network import make_network
+from proxmesh.wire import http_server
+from proxmesh.wire.address import Address
 from tests.dashboard.serving import serving
 from tests.records import made
 
@@ -48,18 +50,18 @@ def ask(page, path, method="GET", **headers):
     ],
 )
 def test_addresses_default_to_loopback(text, address):
-    assert http_server.parse_address(text) == address
+    assert Address.parse_served(text, "--dashboard") == address
 
 
 @pytest.mark.parametrize("text", ["", "localhost", "65536", "-1", "::1:80", "http://localhost:80"])
 def test_a_bad_address_shows_the_form(text):
     with pytest.raises(InputError, match=r"\[HOST:\]PORT"):
-        http_server.parse_address(text)
+        Address.parse_served(text, "--dashboard")
 
 
 def test_a_port_in_use_is_bad_input(page, recorder):
     with pytest.raises(InputError, match=f"{page.port}: the port is in use"):
-        asyncio.run(http_server.serve_dashboard(lambda: recorder, "127.0.0.1", page.port))
+        asyncio.run(serve_dashboard(lambda: recorder, list, Address("127.0.0.1", page.port)))
 
 
 def test_the_page_needs_nothing_from_elsewhere(page):

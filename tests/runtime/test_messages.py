@@ -55,6 +55,8 @@ SAMPLES = [
     m.Revoked(["key"]),
     m.Proposal((1, 3)),
     m.Probe([m.Contact(2, HERE, "")]),
+    m.Readings(b'{"limit": 4}', 1.5, 0.5, 3),
+    m.StartOver(4),
 ]
 QUICK = settings(max_examples=300, derandomize=True, deadline=None, database=None)
 ODDITIES = [None, True, -1, 0, 2**63, 1.5, float("nan"), "", "x", b"", b"\0" * 8, [], [[]], [1, 2], {}, {"a": 1}]

@@ -67,10 +67,11 @@ function showBanner() {
   const message = lost
     ? "No answer from the coordinator. The agents may well be running on; this page keeps trying."
     : state.message || `${counted(state.agents, "agent")} at work, each talking only to its neighbours`;
-  const short = ["running", "converged"].includes(status) && state.absent.length;
+  const short = ["running", "converged"].includes(status) && (state.absent.length || state.stale.length);
+  const stale = !lost && state.stale.length ? `Stale inputs at ${state.stale.join("; ")}. ` : "";
   byId("banner").dataset.state = status === "waiting" && state.counts.silent ? "silent" : short ? "short" : status;
   write(byId("status"), status.replace("_", " "));
-  write(byId("message"), message[0].toUpperCase() + message.slice(1));
+  write(byId("message"), stale + message[0].toUpperCase() + message.slice(1));
   document.querySelector("main").classList.toggle("stale", lost);
   document.title = state ? `${status} · ${state.title} · proxmesh` : "proxmesh";
 }
