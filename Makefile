@@ -4,7 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs paper bench
+.PHONY: demo test lint docs tutorial paper bench
 
 demo: $(VENV)/demo
 	$(BIN)/proxmesh run ev-charging --out results/demo
@@ -21,6 +21,9 @@ lint: $(VENV)/dev
 
 docs: $(VENV)/dev
 	$(BIN)/mkdocs build --strict
+
+tutorial: $(VENV)/dev
+	$(BIN)/python -m docs.notebook
 
 paper: $(VENV)/dev
 	$(BIN)/python -m benchmarks.paper

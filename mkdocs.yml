@@ -1,7 +1,8 @@
 # The manual as a site. `make docs` builds it in site/, and `.venv/bin/mkdocs serve` shows it while you edit.
 site_name: proxmesh
 site_description: Solve one optimisation problem across machines that keep their data to themselves
-exclude_docs: "*.py"
+use_directory_urls: false
+exclude_docs: "*.py*"
 hooks: [docs/hooks.py]
 
 theme:
@@ -42,6 +43,7 @@ validation:
 
 nav:
   - index.md
+  - tutorial.md
   - Modelling:
       - cvxpy.md
       - names.md
