@@ -63,7 +63,7 @@ class ChartView(TypedDict):
     unit: str
     axis: str
     caption: str
-    form: Literal["columns", "rows", "map"]
+    form: Literal["columns", "rows", "map", "plane"]
     labels: list[str]
     series: list[SeriesView]
     map: MapView | None
@@ -103,16 +103,19 @@ def _chart(chart: JoinedChart, agent_labels: Sequence[str] | None, by_agent: boo
     captions, step = [_congestion(chart)] if chart.links else [], ceil(len(chart.labels) / MOST_PLACES)
     if step > 1:
         captions.append(f"One in {step:,} of the {len(chart.labels):,} places is drawn.")
-        thinned = [replace(one, values=one.values[::step]) for one in chart.series]
+        thinned = [replace(one, values=_thinned(one.values, len(chart.labels), step)) for one in chart.series]
         chart = replace(chart, labels=chart.labels[::step], series=thinned)
     in_rows = len(chart.labels) <= _MOST_ROWS and max(map(len, chart.labels), default=0) > _SHORT_LABEL
     in_rows &= not any(one.style == "lines" for one in chart.series) and not chart.labels[0][:1].isdigit()
+    planar = any(one.style == "paths" for one in chart.series)
+    if planar:
+        chart, mapped = replace(chart, series=[one for one in chart.series if one.style == "paths"]), False
     return {
         "title": printable(chart.title, 80),
         "unit": printable(chart.unit, 60),
         "axis": printable(chart.axis, 60),
         "caption": " ".join(captions),
-        "form": "map" if mapped else "rows" if in_rows else "columns",
+        "form": "plane" if planar else "map" if mapped else "rows" if in_rows else "columns",
         "labels": [printable(label, 32) for label in chart.labels],
         "series": [
             {
@@ -125,6 +128,10 @@ def _chart(chart: JoinedChart, agent_labels: Sequence[str] | None, by_agent: boo
         ],
         "map": _map(chart) if mapped else None,
     }
+
+
+def _thinned(values: list[float | None], labels: int, step: int) -> list[float | None]:
+    return np.array(values, dtype=object).reshape(labels, -1)[::step].ravel().tolist()
 
 
 def _series_name(series: Series, agent_labels: Sequence[str] | None) -> str:

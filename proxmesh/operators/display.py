@@ -66,6 +66,8 @@ class Chart:
         axis: What the labels are, such as "hour".
         private: If true, the agents' parts add up, and leave a node only with its decisions. If false, the first
             agent's part counts.
+        paths: By the name in the legend, a point (x, y) for each label. They make the chart a view from above, on
+            which the labels are moments in time.
 
     Examples:
         >>> import proxmesh as pm
@@ -84,23 +86,28 @@ class Chart:
     links: Sequence[tuple[str, str, float]] = ()
     axis: str = ""
     private: bool = field(default=True, kw_only=True)
+    paths: Numbers = field(default_factory=dict, kw_only=True)
 
     def __post_init__(self) -> None:
         self.title, self.unit, self.axis = str(self.title), str(self.unit), str(self.axis)
         where, self.private = f"Chart {self.title!r}", bool(self.private)
         if isinstance(self.labels, str) or not hasattr(self.labels, "__len__"):
             raise InputError(f"{where}: labels must be a list or a range, not {self.labels!r:.60}")
-        kinds = {"bars": self.bars, "lines": self.lines, "limits": self.limits}
+        kinds = {"bars": self.bars, "lines": self.lines, "limits": self.limits, "paths": self.paths}
         for kind, named in kinds.items():
             if not isinstance(named, Mapping):
                 raise InputError(f"{where}: {kind} must be a dictionary, such as {{'name': values}}")
         if len(self.labels) * sum(map(len, kinds.values())) > MOST_NUMBERS:
             raise InputError(f"{where} has over {MOST_NUMBERS:,} numbers; show a part of them")
         self.labels = list(map(str, self.labels))
-        self.bars, self.lines, self.limits = (
-            {str(name): _numbers(each, len(self.labels), f"{where}, {name!r}") for name, each in named.items()}
-            for named in kinds.values()
-        )
+        if self.paths and (self.bars or self.lines or self.limits or len(self.links)):
+            raise InputError(f"{where}: paths need a chart of their own, with no bars, lines, limits or links")
+        for name, path in self.paths.items():
+            if np.ndim(np.asarray(path, dtype=object)) > 1 and np.shape(path)[1:] != (2,):
+                raise InputError(f"{where}, {name!r} needs a row (x, y) for each label, not the shape {np.shape(path)}")
+        for kind, named in kinds.items():
+            count = len(self.labels) * (2 if kind == "paths" else 1)
+            setattr(self, kind, {str(name): _numbers(named[name], count, f"{where}, {name!r}") for name in named})
         try:
             self.links = [(str(start), str(end), float(loading)) for start, end, loading in self.links]
         except (TypeError, ValueError):

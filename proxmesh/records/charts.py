@@ -13,8 +13,8 @@ from proxmesh.operators.display import Chart, Quantity
 from proxmesh.records.folder import FORMAT
 from proxmesh.records.text import json_numbers, name_agents
 
-Style = Literal["bars", "lines", "limits"]
-STYLES: tuple[Style, ...] = ("bars", "lines", "limits")
+Style = Literal["bars", "lines", "limits", "paths"]
+STYLES: tuple[Style, ...] = ("bars", "lines", "limits", "paths")
 MOST_SERIES = 12
 """Of one style in a chart. Further bars are added into one, and further lines left out."""
 
@@ -24,6 +24,7 @@ class Series:
     name: str
     style: Style
     values: list[float | None]
+    """One for each label. A path has two: x and then y."""
     agent: int | None = None
     """Whose it is, if it goes by its agent's name."""
 
@@ -124,8 +125,9 @@ def _keys(labels: Sequence[str]) -> Iterator[tuple[str, int]]:
 
 
 def _series(style: Style, parts: Sequence[tuple[int, Chart]], where: list[list[int]], size: int) -> list[Series]:
+    width = _width(style)
     stated = [
-        ((name, None if name else agent), own, np.array(values), part.private)
+        ((name, None if name else agent), own, np.reshape(values, (-1, width)), part.private)
         for (agent, part), own in zip(parts, where, strict=True)
         for name, values in getattr(part, style).items()
     ]
@@ -133,14 +135,18 @@ def _series(style: Style, parts: Sequence[tuple[int, Chart]], where: list[list[i
     crowded = style == "bars" and len(keys) > MOST_SERIES
     shown = keys[: MOST_SERIES - crowded]
     rest = (f"{len(keys) - len(shown):,} others", None)
-    rows = {key: np.full(size, np.nan) for key in shown + [rest] * crowded}
+    rows = {key: np.full((size, width), np.nan) for key in shown + [rest] * crowded}
     for key, own, values, private in stated:
         if key in rows or crowded:
             row = rows[key if key in rows else rest]
             known, adds = row[own], private or key not in rows
             with np.errstate(all="ignore"):
                 row[own] = np.where(np.isnan(known), values, known + np.where(adds & ~np.isnan(values), values, 0))
-    return [Series(name, style, json_numbers(row), agent) for (name, agent), row in rows.items()]
+    return [Series(name, style, json_numbers(row.ravel()), agent) for (name, agent), row in rows.items()]
+
+
+def _width(style: str) -> int:
+    return 2 if style == "paths" else 1
 
 
 def _read_chart(stored: dict[str, Any]) -> JoinedChart:
@@ -150,7 +156,7 @@ def _read_chart(stored: dict[str, Any]) -> JoinedChart:
         Series(
             str(one["name"]),
             STYLES[STYLES.index(one["style"])],
-            json_numbers(np.reshape(one["values"], len(labels))),
+            json_numbers(np.reshape(one["values"], len(labels) * _width(one["style"]))),
             _agent(one["agent"]),
         )
         for one in stored["series"]

@@ -51,7 +51,8 @@ def _displayed(display: Display) -> list[str]:
     """The model's own figures, and the range of each chart."""
     rows = [(name, f"{amount(value)} {unit}") for name, value, unit in display.quantities]
     for chart in display.charts:
-        named = [("", chart.stacked()), *((one.name, one.values) for one in chart.series if one.style != "bars")]
+        curves = [(one.name, one.values) for one in chart.series if one.style in ("lines", "limits")]
+        named = [("", chart.stacked()), *curves]
         ranges = [f"{name} {_range(values)} {chart.unit}".strip() for name, values in named if _range(values)]
         rows += [(chart.title.lower(), "; ".join(ranges))] if ranges else []
     rows = [(printable(name, 48), printable(text, 200)) for name, text in rows[:_MOST_ENTRIES]]

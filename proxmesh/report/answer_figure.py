@@ -23,7 +23,9 @@ def draw_answer(charts: list[ChartView]) -> "Figure | None":
     figure, panels = new_figure(len(charts), height=sum(heights))
     panels[0].get_gridspec().set_height_ratios(heights)
     for axes, chart in zip(panels, charts, strict=True):
-        if chart["map"] is None:
+        if chart["form"] == "plane":
+            _draw_plane(axes, chart)
+        elif chart["map"] is None:
             _draw_series(axes, chart)
         else:
             _draw_map(axes, chart, chart["map"])
@@ -41,7 +43,7 @@ def draw_answer(charts: list[ChartView]) -> "Figure | None":
 def _inches(chart: ChartView, first: bool) -> float:
     if chart["form"] == "rows":
         return 1.1 + 0.26 * len(chart["labels"])
-    return 6.0 if chart["form"] == "map" else 3.9 if first else 2.3
+    return 6.0 if chart["form"] in ("map", "plane") else 3.9 if first else 2.3
 
 
 def _legend_inches(chart: ChartView) -> float:
@@ -84,6 +86,16 @@ def _draw_series(axes: Any, chart: ChartView) -> None:
     along.set_label_text(literal(chart["axis"], 32 if is_narrow() else 60))
     across.set_label_text(literal(chart["unit"], 32 if is_narrow() else 60))
     axes.set(**{"ylim": (edges[-1], edges[0])} if rows else {"xlim": (edges[0], edges[-1])})
+
+
+def _draw_plane(axes: Any, chart: ChartView) -> None:
+    """A small dot for each moment, and a large one for the first."""
+    for series in chart["series"]:
+        x, y = np.array(series["values"], dtype=float).reshape(-1, 2).T
+        axes.plot(x, y, marker=".", color=series["colour"], label=_name(series))
+        axes.plot(x[:1], y[:1], marker="o", markersize=11, color=series["colour"])
+    axes.set(xlabel=literal(chart["unit"], 32), ylabel=literal(chart["unit"], 32))
+    axes.set_aspect("equal", adjustable="datalim")
 
 
 def _draw_map(axes: Any, chart: ChartView, drawn: MapView) -> None:

@@ -123,6 +123,39 @@ function drawMap(plot, { map, labels, series, unit: measure, axis }) {
   });
 }
 
+// Paths seen from above, at one scale in both directions. A dot runs along each, through the moments that the labels name.
+function drawPlane(plot, { series, labels }) {
+  const { width, height } = plot.getBoundingClientRect();
+  const unit = rem();
+  const paths = series.map(({ values }) => labels.map((_, at) => values.slice(2 * at, 2 * at + 2)).filter((p) => !p.includes(null)));
+  if (!paths.flat().length) return;
+  const [left, top, right, bottom] = [3.5 * unit, 0.4 * unit, width - 0.6 * unit, height - 1.4 * unit];
+  const sizes = [right - left, bottom - top];
+  const spans = [0, 1].map((axis) => extent([paths.flat().map((point) => point[axis])]));
+  const needed = Math.max(...spans.map(([low, high], axis) => Math.max(high - low, 1e-9 * Math.abs(high)) / sizes[axis])) || 1 / height;
+  const perPixel = 1.15 ** (1 + Math.ceil(Math.log(needed) / Math.log(1.15))); // In steps, so that the view seldom jumps.
+  const [across, up] = spans.map(([low, high], axis) =>
+    linearAxis((low + high - perPixel * sizes[axis]) / 2, (low + high + perPixel * sizes[axis]) / 2, sizes[axis] / unit / 4));
+  const [x, y] = [(value) => left + across.at(value) * sizes[0], (value) => bottom - up.at(value) * sizes[1]];
+  for (const [value, label] of across.ticks) {
+    svg(plot, "line", { class: "rule", x1: x(value), x2: x(value), y1: top, y2: bottom });
+    svg(plot, "text", { x: x(value), y: bottom + 0.85 * unit, "text-anchor": "middle" }, label);
+  }
+  for (const [value, label] of up.ticks) {
+    svg(plot, "line", { class: "rule", x1: left, x2: right, y1: y(value), y2: y(value) });
+    svg(plot, "text", { x: left - 0.5 * unit, y: y(value), "text-anchor": "end" }, label);
+  }
+  const still = matchMedia("(prefers-reduced-motion: reduce)").matches;
+  series.forEach(({ name, colour }, index) => {
+    const points = paths[index].map((point) => `${x(point[0]).toFixed(1)},${y(point[1]).toFixed(1)}`);
+    if (!points.length) return;
+    svg(tint(svg(plot, "polyline", { class: "curve paths", points: points.join(" ") }), colour), "title", {}, name);
+    const dot = tint(svg(plot, "circle", { class: "place", r: 0.6 * unit }), colour);
+    if (still) dot.setAttribute("transform", `translate(${points[0]})`);
+    else svg(dot, "animateMotion", { values: points.join(";"), calcMode: "linear", dur: `${Math.min(points.length / 2, 10)}s`, repeatCount: "indefinite" });
+  });
+}
+
 function panel(chart) {
   const [figure, head, legend] = [html("figure", { class: chart.form }), html("div", { class: "head" }), html("ul", { class: "legend" })];
   const keyed = chart.series.length > 1 || chart.series.some(({ style }) => style !== "bars");
@@ -159,5 +192,6 @@ export function drawAnswer(answer, remark) {
   const figures = answer.charts.map(panel);
   byId("charts").replaceChildren(...figures);
   byId("charts").classList.toggle("several", figures.length > 2);
-  answer.charts.forEach((chart, index) => (chart.map ? drawMap : drawSeries)(figures[index].querySelector("svg"), chart));
+  const drawings = { map: drawMap, plane: drawPlane, rows: drawSeries, columns: drawSeries };
+  answer.charts.forEach((chart, index) => drawings[chart.form](figures[index].querySelector("svg"), chart));
 }
