@@ -31,7 +31,7 @@ def from_casadi(
     Raises:
         InputError: For an integer variable, a parameter with no value, or a NaN at the first guess.
 
-    Example:
+    Examples:
         >>> import casadi as ca, proxmesh as pm
         >>> def agent(tilt):
         ...     opti = ca.Opti()

@@ -39,16 +39,17 @@ class OptiOperator(Operator):
             for kind in ("variable", "inequality", "equality")
         )
         self.size = self._shared + self.inequalities + self.equalities
-        self._program = Program(symbols.x, symbols.p, opti.f, rows, opti.g.numel())
-        self._limits, self._guess = Evaluator([symbols.p], limits), symbols.guess()
+        self._limits, self._guess, values = Evaluator([symbols.p], limits), symbols.guess(), symbols.read()
+        start = self._guess, values
+        self._program = Program(symbols.x, symbols.p, opti.f, rows, start, self._checked_limits(values))
         self._steps = LocalSteps(self._program, self._guess, self._shared, self.inequalities, self.describe)
         public = {hash(each) for _, each in parts}
         self._private = [variable for variable in symbols.variables if hash(variable) not in public]
         self._answer: tuple[Array, Array] | None = None
         """The last solve's `private`, and the parameters' values that it was for."""
         self._compiled: dict[int, tuple[Any, Evaluator, Any]] = {}
-        self._take(symbols.read())
-        self._require_finite_start()
+        self._take(values)
+        self._require_finite_start(opti.f)
 
     def value(self, expression: Any) -> Any:
         """An expression of the Opti's variables, parameters and duals at the last answer, as `OptiSol.value` gives it.
@@ -163,11 +164,12 @@ class OptiOperator(Operator):
             raise InputError(f"a limit of {self.describe(row)} is NaN at the parameters' values")
         return lower, upper
 
-    def _require_finite_start(self) -> None:
+    def _require_finite_start(self, written_cost: Any) -> None:
         program, x = self._program, self._guess
         (cost, values), none = program.values(x), np.zeros(program.rows)
         (rows, columns), slopes = program.jacobian_places, program.derivatives(x, none)[1]
-        gradient = Evaluator([self._symbols.x, self._symbols.p], [self._cost_gradient()])(x, program.parameters)[0]
+        inputs = [self._symbols.x, self._symbols.p]
+        (gradient,) = Evaluator(inputs, [ca.densify(ca.gradient(written_cost, inputs[0]))])(x, program.parameters)
         if len(bad := np.r_[np.flatnonzero(~np.isfinite(values)), rows[~np.isfinite(slopes)]]):
             what, entries = self._row(bad[0]), columns[rows == bad[0]]
         elif not np.isfinite([cost, *gradient]).all():
@@ -178,10 +180,6 @@ class OptiOperator(Operator):
             f"{what} or its slope is NaN or infinite at the first guess of {listing(self._symbols.owners(entries))}; "
             "use set_initial to start where it is defined"
         )
-
-    def _cost_gradient(self) -> Any:
-        x, p = self._symbols.x, self._symbols.p
-        return ca.densify(ca.gradient(self._program.function(x, p)[0], x))
 
     def _row(self, row: int) -> str:
         if row < self._program.own:

@@ -56,7 +56,7 @@ class Ipopt:
         self._program, symbols, count = program, program.symbols, program.variables
         move, start, ranges = (symbols.sym(name, count) for name in ("move", "start", "ranges"))
         give, softness = (symbols.sym(name, program.rows - program.own) for name in ("give", "softness"))
-        p, weight = symbols.sym("p", len(program.parameters)), symbols.sym("weight")
+        p, weight = symbols.sym("p", len(program.arguments)), symbols.sym("weight")
         factors = symbols.sym("factors", program.rows)
         cost, rows = program.function.call([start + ranges * move, p], True, False)
         problem = {
@@ -78,7 +78,7 @@ class Ipopt:
         factors = 1 / np.maximum(root / units.factors[count:], softness)
         found = self._solver(
             x0=np.concatenate([nudge, np.zeros(program.rows - program.own)]),
-            p=np.concatenate([program.parameters, start, ranges, softness[program.own :], factors, [1 / units.cost]]),
+            p=np.concatenate([program.arguments, start, ranges, softness[program.own :], factors, [1 / units.cost]]),
             lbg=factors * rows.lower,
             ubg=factors * rows.upper,
         )

@@ -1,7 +1,7 @@
 """An agent's proximal steps, each of which is a local minimum of a nonlinear program near the step before."""
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,9 +23,11 @@ _SOFT_START = 10
 before its limit holds them, which takes fewer rounds and more often leads to the cheaper local minima."""
 _RUN_OFF = 1e12
 """A variable that is this many times its range from the first guess has no limit."""
+_FOLLOWING = 0.25
+"""In each round the point of the tangents goes this share of the way to the last step."""
 _FIRMER = 10.0, 1e4
 _MET = 1e-9
-"""A constraint that is missed by less than this, in natural units, is not why a step failed."""
+"""A constraint that is missed by less than this, in natural units, is met."""
 _STIFF = 1e-3
 """A compliance below this, in natural units, is a stiff penalty."""
 
@@ -40,6 +42,8 @@ class Start(NamedTuple):
     z: Array
     iterate: Iterate
     units: Units
+    anchor: Array | None = None
+    """Where its keep-out constraints were replaced by their tangents."""
 
 
 class LocalSteps:
@@ -61,6 +65,7 @@ class LocalSteps:
         """With the limits of the agent's own rows."""
         self._program.parameters, self._limits = values, (lower, upper)
         self._newton.forget()
+        self._starts = [each._replace(anchor=None) for each in self._starts]
 
     def curvature(self) -> Array:
         """For each coordinate of z, at the first guess."""
@@ -76,7 +81,10 @@ class LocalSteps:
         for firmer in self._ever_firmer(weights):
             near = point if firmer is weights else previous + weights / firmer * (point - previous)
             with suppress(_RunOff):
-                self._starts = [step := self._step(near, firmer, start), *([start] if start else [])]
+                self._starts = [
+                    step := self._along_tangents(near, firmer, start, previous),
+                    *([start] if start else []),
+                ]
                 residual = None if firmer is weights else (firmer - weights) * (previous - step.z)
                 private = np.concatenate([step.iterate.x, step.iterate.multipliers[: self._program.own]])
                 return Prox(step.z, residual, self._iterations - spent, private)
@@ -90,6 +98,46 @@ class LocalSteps:
             yield np.where(
                 self._is_shared, np.maximum(weights, natural) * factor, np.minimum(weights, natural) / factor
             )
+
+    def _along_tangents(self, point: Array, weights: Array, start: Start | None, previous: Array) -> Start:
+        """The step is on the keep-out rows themselves if their tangents leave no room, or are not the stricter."""
+        program = self._program
+        if len(program.keep_out):
+            anchor = self._anchor(start, previous)
+            self._newton.forget()
+            with suppress(ProxError):
+                with self._tangents_at(anchor):
+                    step = self._step(point, weights, start)
+                if self._misses(step.iterate.x, step.units)[program.keep_out].max() <= _MET:
+                    return step._replace(anchor=anchor)
+        return self._step(point, weights, start)
+
+    def _anchor(self, start: Start | None, previous: Array) -> Array:
+        program, x = self._program, (start.iterate.x if start else self._guess).copy()
+        if start and start.anchor is not None:
+            return start.anchor + _FOLLOWING * (x - start.anchor)
+        # A solve begins. If its plan was shifted in time, only `previous` shows that.
+        (rows, columns), slopes = program.jacobian_places, program.derivatives(x, np.zeros(program.rows))[1]
+        shared = np.concatenate([np.zeros(program.own, bool), self._is_shared])
+        plain = shared[rows] & (np.bincount(rows)[rows] == 1) & (slopes == 1)
+        x[columns[plain]] += (previous - program.values(x)[1][program.own :])[rows[plain] - program.own]
+        return x
+
+    @contextmanager
+    def _tangents_at(self, anchor: Array) -> Iterator[None]:
+        self._program.anchor = anchor
+        try:
+            yield
+        finally:
+            self._program.anchor = None
+            self._newton.forget()
+
+    def _misses(self, x: Array, units: Units) -> Array:
+        """Of the agent's own rows, in natural units."""
+        values = self._program.values(x)[1][: self._program.own]
+        return (
+            np.abs(values - values.clip(*self._limits)) * units.factors[len(x) :][: len(values)] / np.sqrt(units.cost)
+        )
 
     def _step(self, point: Array, weights: Array, start: Start | None) -> Start:
         own, level = self._program.own, np.where(self._is_shared, point, -weights * point)
@@ -158,9 +206,8 @@ class LocalSteps:
         raise self._failure(ending, found, units)
 
     def _failure(self, ending: Ending, found: Iterate, units: Units) -> ProxError:
-        values = self._program.values(found.x)[1][: self._program.own]
-        misses = np.abs(values - values.clip(*self._limits)) * units.factors[len(found.x) :][: len(values)]
-        if ending is Ending.FAILED or not misses.max(initial=0.0) > _MET * np.sqrt(units.cost):
+        misses = self._misses(found.x, units)
+        if ending is Ending.FAILED or not misses.max(initial=0.0) > _MET:
             return ProxError(
                 f"Ipopt could not take its step ({self._ipopt.status}). Its functions must be smooth and defined "
                 "wherever its bounds allow; tighter bounds or a better first guess may help"

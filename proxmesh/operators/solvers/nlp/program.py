@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from proxmesh.operators.arrays import Indices
 from proxmesh.operators.penalty import Array
+from proxmesh.operators.solvers.nlp.keep_out import keep_out_rows, with_tangents
 from proxmesh.operators.solvers.qp.libraries import library
 
 ca = library("casadi", "casadi")
@@ -55,16 +56,23 @@ class Evaluator:
 
 
 class Program:
-    """Compiled once. The first `own` rows are the agent's own constraints, and `parameters` may be set at any time."""
+    """Compiled once. The first rows are the agent's own constraints, which have these `limits` at the `start`: a
+    guess and the parameters' values. `parameters` may be set at any time."""
 
-    def __init__(self, x: Any, p: Any, cost: Any, rows: Any, own: int) -> None:
-        self.variables, self.rows, self.own = x.numel(), rows.numel(), own
-        self.parameters = np.zeros(p.numel())
-        self.function = ca.Function("program", [x, p], [ca.densify(cost), ca.densify(rows)])
+    def __init__(
+        self, x: Any, p: Any, cost: Any, rows: Any, start: tuple[Array, Array], limits: tuple[Array, Array]
+    ) -> None:
+        self.variables, self.rows, self.own = x.numel(), rows.numel(), len(limits[0])
+        self._guess, self.parameters = start
+        self.anchor: Array | None = None
+        """If it is set, the `keep_out` rows give way to their tangents at this point."""
+        written = ca.Function("program", [x, p], [ca.densify(cost), ca.densify(rows)])
         with suppress(RuntimeError):  # Scalar expressions are quicker, but an integrator, say, has none.
-            self.function = self.function.expand()
+            written = written.expand()
+        self.keep_out = keep_out_rows(written, *start, *limits)
+        self.function = with_tangents(written, self.keep_out) if len(self.keep_out) else written
         self.symbols = ca.SX if self.function.is_a("SXFunction") else ca.MX
-        x, p, multipliers = map(self.symbols.sym, "xpm", (self.variables, p.numel(), self.rows))
+        x, p, multipliers = map(self.symbols.sym, "xpm", (self.variables, self.function.numel_in(1), self.rows))
         cost, rows = self.function.call([x, p], True, False)
         hessian, gradient = ca.hessian(cost + ca.dot(multipliers, rows), x)
         jacobian = ca.jacobian(rows, x)
@@ -73,18 +81,26 @@ class Program:
         self._derivatives = Evaluator([x, p, multipliers], [hessian, jacobian])
         self.hessian_places, self.jacobian_places = _places(hessian), _places(jacobian)
 
+    @property
+    def arguments(self) -> Array:
+        """The second input of `function`."""
+        if not len(self.keep_out):
+            return self.parameters
+        tangents = (self._guess, [0.0]) if self.anchor is None else (self.anchor, [1.0])
+        return np.concatenate([self.parameters, *tangents])
+
     def values(self, x: Array) -> tuple[float, Array]:
         """f and c."""
-        cost, rows = self._values(x, self.parameters)
+        cost, rows = self._values(x, self.arguments)
         return float(cost[0]), rows
 
     def residuals(self, x: Array, multipliers: Array) -> list[Array]:
         """The Lagrangian's gradient, and c."""
-        return self._residuals(x, self.parameters, multipliers)
+        return self._residuals(x, self.arguments, multipliers)
 
     def derivatives(self, x: Array, multipliers: Array) -> list[Array]:
         """The entries of the Lagrangian's Hessian and of c's Jacobian, at their places."""
-        return self._derivatives(x, self.parameters, multipliers)
+        return self._derivatives(x, self.arguments, multipliers)
 
 
 def _places(matrix: Any) -> tuple[Indices, Indices]:
