@@ -71,5 +71,6 @@ nav:
       - paper.md
   - Internals:
       - method.md
+      - local-steps.md
       - architecture.md
       - protocol.md

@@ -24,4 +24,5 @@ def test_every_page_is_listed_and_every_link_leads_somewhere():
             if anchor:
                 headings = re.findall(r"^#+ (.*)$", path.read_text(), re.MULTILINE)
                 slugs = [re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings]
+                slugs += re.findall(r"^::: (\S+)", path.read_text(), re.MULTILINE)
                 assert anchor in slugs, f"{page.name} links to {target}#{anchor}"

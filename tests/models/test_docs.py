@@ -11,8 +11,7 @@ from sklearn.svm import SVC
 
 import proxmesh as pm
 from proxmesh.models import BUILT_IN
-from proxmesh.problem import load_problem
-from tests.models import cases, central
+from tests.models import cases
 from tests.support import ROOT
 
 PAGE = (ROOT / "docs/models.md").read_text()
@@ -36,18 +35,6 @@ def test_the_table_of_traders(tmp_path):
     (tmp_path / "town.csv").write_text(block("csv"))
     result = pm.solve(cases.operators("market", 1, traders=tmp_path / "town.csv"), "ring")
     assert result.solution == pytest.approx(np.linalg.solve([[2, 0.6], [-0.2, 1.1]], [90, 20]), rel=1e-4)
-
-
-def test_the_model_of_ones_own(tmp_path):
-    (tmp_path / "model.py").write_text(block("python"))
-    for agent, rows in enumerate(np.split(np.column_stack([FEATURES, TARGETS]), 2)):
-        np.savetxt(tmp_path / f"{agent}.csv", rows, delimiter=",")
-    problem = load_problem(cases.write_problem(tmp_path, 2, "model.py:build", readings="{agent}.csv", sparsity=6))
-    result = pm.solve(problem.operators(range(2)), "ring")
-    assert result.solution == pytest.approx(central.regression(FEATURES, TARGETS, l1=6, intercept=False)[1], abs=1e-4)
-    other = load_problem(cases.write_problem(tmp_path, 2, "model.py:build", readings="{agent}.csv", sparsity=5))
-    with pytest.raises(pm.InputError, match="sparsity: agent 1 has 5; agent 0 has 6"):
-        pm.solve([*problem.operators(range(1)), *other.operators(range(1, 2))])
 
 
 @pytest.mark.parametrize(

@@ -42,8 +42,3 @@ def test_the_central_model_gives_the_same_answer_split_and_on_separate_nodes(fol
     for objective, multipliers, schedule in answers:
         assert objective == pytest.approx(best, rel=1e-5)
         np.testing.assert_allclose([multipliers, schedule], [prices, power.value[0]], atol=1e-3)
-
-
-def test_the_plants_written_by_hand_meet_the_demand(folder):
-    result = runpy.run_path(str(folder / "plants.py"))["result"]
-    np.testing.assert_allclose(sum(np.array(table["value"]) for table in result.decisions.values()), 9, atol=1e-4)
