@@ -87,7 +87,8 @@ class CvxpyOperator(Wrapper):
 
     def set_parameters(self, values: Mapping[str, Array]) -> None:
         with self._model.parameters.setting(values) as present:
-            self._checked(present)
+            if all(value is not None for value in present.plain):  # Readings may come one at a time.
+                self._checked(present)
 
     def named_variables(self) -> Mapping[str, Array]:
         found = {}
