@@ -16,6 +16,7 @@ from proxmesh.records.recorder import NodeStatus
 from tests.dashboard.browser import chromium, resize, texts, wait_for
 from tests.dashboard.serving import serving
 from tests.records import made
+from tests.runtime.cluster import until
 from tests.support import PROXMESH
 
 MARKUP = "<img src=x onerror=alert(1)>"
@@ -166,6 +167,20 @@ def test_a_users_charts_stay_text_and_fit_a_phone(browser):
         below, above = boxes(browser, ".bar")
         assert below["right"] == pytest.approx(above["left"]) and above["width"] == pytest.approx(2 * below["width"])
         assert len(texts(browser, "img")) == 1 and overflow(browser)[0] == 0
+
+
+def test_paths_keep_their_shape_and_a_dot_runs_along_each(browser):
+    paths = {"wide": [[0, 0], [4, 0], [4, 1]], "gap": [[0, 1], [np.nan, 0], [1, 1]], "none": np.nan}
+    recorder = made.recorder(agents=2)
+    made.finish(recorder, exhibits=Exhibits([(0, pm.Chart("Floor", range(3), "m", paths=paths))], total=2))
+    with serving(recorder) as page:
+        browser.get(page.url)
+        wait_for(browser, ".curve.paths", "wide")
+        wide, gap = boxes(browser, ".curve.paths")
+        assert [wide["width"], gap["width"]] == pytest.approx([4 * wide["height"], wide["height"]], rel=0.02)
+        first = boxes(browser, ".plane .place")
+        until(lambda: boxes(browser, ".plane .place")[0] != first[0], "the dot to move")
+        assert len(first) == 2 and overflow(browser)[0] == 0
 
 
 def test_the_real_command_shows_a_paused_node_and_then_the_answer(browser):

@@ -143,6 +143,16 @@ def test_private_variables_are_shown_by_name_and_never_added_up(tmp_path):
     assert [chart["series"][0]["style"] for chart in view["charts"][1:]] == ["lines", "lines", "bars", "bars"]
 
 
+def test_each_agents_path_is_drawn_from_above_and_survives_saving(tmp_path):
+    ways = np.random.default_rng(0).normal(size=(2, 2 * MOST_PLACES, 2))
+    result = showing(*([pm.Chart("Floor", range(len(way)), "m", paths={"": way})] for way in ways))
+    result.save(tmp_path)
+    (chart,) = view_answer(read_run(tmp_path).result, ["a", "b"])["charts"]
+    (axes,) = draw_answer([chart]).axes
+    drawn = {line.get_label(): line.get_xydata() for line in axes.lines}
+    assert np.array([drawn["a"], drawn["b"]]) == pytest.approx(ways[:, ::2]) and axes.get_aspect() == 1
+
+
 def test_parts_join_by_label_and_many_agents_still_add_up():
     def part(agent):
         own = pm.Chart("Use", ["a", "a", f"only {agent}"], bars={"": [1, 2, agent]}, lines={"need": [3, np.nan, 1]})
@@ -162,6 +172,8 @@ def test_parts_join_by_label_and_many_agents_still_add_up():
         (lambda: [pm.Chart("Use", ["a"], bars=[1])], "bars must be a dictionary"),
         (lambda: [pm.Chart("Use", "ab")], "labels must be a list"),
         (lambda: [pm.Chart("Use", ["a"], links=[("a", "b")])], "must be (label, label, loading)"),
+        (lambda: [pm.Chart("Use", range(3), paths={"": np.ones((2, 3))})], "needs a row (x, y) for each label"),
+        (lambda: [pm.Chart("Use", ["a"], bars={"": 1}, paths={"": [1, 2]})], "paths need a chart of their own"),
         (lambda: [pm.Quantity("cost", "dear")], "Quantity 'cost' takes numbers"),
         (lambda: pm.Quantity("cost", 1), "display must return a list"),
         (lambda: 1 / 0, "ZeroDivisionError"),
@@ -181,6 +193,7 @@ def test_odd_words_and_numbers_are_drawn_as_text(tmp_path):
         pm.Chart("Map", [odd], odd, links=[(odd, "far", np.nan), (odd, odd, 2.0), ("an", "island", 0)]),
         pm.Chart("Bare", ["a"]),
         pm.Chart("Empty", []),
+        pm.Chart("Floor", range(2), odd, paths={odd: [[np.nan, 1], [1e308, 2]]}),
     ]
     result = showing([*charts, pm.Quantity(odd, np.nan, odd)], [])
     json.dumps(view_answer(result, [odd, odd]), allow_nan=False)
