@@ -93,7 +93,7 @@ def test_an_example_reaches_its_central_optimum_with_no_solver_section(name, tmp
 
 
 def test_an_unknown_example_gets_the_near_name():
-    assert examples.names() == sorted([*BUILT_IN, "custom", "mpc"])
+    assert examples.names() == sorted([*BUILT_IN, "custom", "mpc", "robots"])
     with pytest.raises(InputError, match="did you mean 'dc-opf'"):
         examples.folder("dcopf")
 
