@@ -52,7 +52,9 @@ nav:
       - power-flow.md
   - Running:
       - control-loop.md
+      - pilot.md
       - live-data.md
+      - recipes.md
       - machines.md
       - deploy.md
       - dashboard.md

@@ -13,6 +13,7 @@ from proxmesh.live.files import FileFeed
 from proxmesh.live.inputs import Inputs
 from proxmesh.live.site import Site
 from proxmesh.method.settings import Settings
+from proxmesh.problem.received import ReceivedProblem
 from proxmesh.protocol.messages import Health
 from proxmesh.records.plan import DatedPlan
 from proxmesh.records.result import Result
@@ -67,7 +68,7 @@ class Monitor:
             names = printable(listing(sorted(new)))
             _log.warning("warning: %s: no reading of %s within input_timeout", name_agents(inputs.agents), names)
         self._too_old = too_old
-        if inputs.problem is not self._read:
+        if inputs.problem is not self._read and not isinstance(inputs.problem, ReceivedProblem):
             self._edited_at = self._edited_at or time.monotonic()
         if self._edited_at and time.monotonic() - self._edited_at > _EDIT_SECONDS:
             self._warn_of_edit()

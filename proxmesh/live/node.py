@@ -27,6 +27,7 @@ from proxmesh.node.setup import Setup
 from proxmesh.node.standing import StandingNode
 from proxmesh.node.store import CHANGING
 from proxmesh.problem import Problem
+from proxmesh.problem.received import ReceivedProblem
 from proxmesh.protocol.messages import Health, Readings, StartOver
 from proxmesh.records.folder import PLAN
 from proxmesh.records.plan import read_plan
@@ -97,7 +98,7 @@ class LiveNode:
         elif not self._starting_over:
             problem, who = self._site.inputs.problem, name_agents(self._setup.agents)
             _log.info("%s: going over to the coordinator's run of %s", who, counted(message.total, "agent"))
-            if (own := problem.topology["agents"]) != message.total:
+            if (own := problem.topology["agents"]) != message.total and not isinstance(problem, ReceivedProblem):
                 _log.warning("warning: %s has agents = %s, but the coordinator's number counts", problem.path, own)
             self._starting_over, self._total = True, message.total
             self._node.stop()

@@ -20,6 +20,7 @@ from proxmesh.protocol.messages import (
     Plan,
     Refusal,
     Solved,
+    StartOver,
     Unregistered,
     Wait,
     encode,
@@ -104,7 +105,7 @@ class Uplink:
         elif isinstance(message, Unregistered):
             self._unregister()
             self.greet()
-        elif isinstance(message, Refusal):
+        elif isinstance(message, Refusal | StartOver):
             self._unregister()
             self.unwanted = True
         if self._registered and not registered:
