@@ -1,6 +1,6 @@
 # A charging site that keeps running. Start it with `docker compose up`, and open http://localhost:8080.
 # It is what `proxmesh deploy compose demo/problem.toml --watch --share-decisions --dashboard 8080` writes, and the
-# service `site`, which keeps changing the data in the volumes site-*. The results appear in ./results.
+# service `site`, which sends readings by HTTP with the token in the volume site-token. The results appear in ./results.
 # From the environment: PROXMESH_BASE_IMAGE, PROXMESH_UID (the containers' user), PROXMESH_PORT (the live page).
 # Docker makes missing folders as root, so the short step `folders`, with no network, is root as well. It hands the
 # folders to the containers' user, and lets the owner of this file read and remove the results.
@@ -19,7 +19,21 @@ x-container: &container
   security_opt: ["no-new-privileges:true"]
   depends_on:
     keys: {condition: service_completed_successfully}
-    site: {condition: service_healthy}
+x-standing: &standing
+  <<: *container
+  restart: unless-stopped
+  environment: {PROXMESH_HTTP_TOKEN: "${PROXMESH_HTTP_TOKEN:-}"}
+  healthcheck:
+    test:
+    - CMD
+    - python
+    - "-c"
+    - |
+      import http.client as h; c = h.HTTPConnection('127.0.0.1', 8081); c.request('GET', '/healthz')
+      raise SystemExit(c.getresponse().status != 200)
+    interval: "10s"
+    timeout: "10s"
+    retries: 6
 services:
   folders:
     <<: *container
@@ -32,7 +46,8 @@ services:
     - |
       chown --reference=/owner /results
       owner=${PROXMESH_UID:-10001}:$$(stat -c %g /owner)
-      chown -R $$owner /keys/* /site/*
+      chown -R $$owner /keys/*
+      test -s /site/token || python -c 'import secrets; print(secrets.token_hex(16))' > /site/token
       for name in $$(ls /keys); do
         mkdir -p /results/$$name
         chown -R $$owner /results/$$name || true  # A running node's scratch file may vanish meanwhile.
@@ -41,6 +56,7 @@ services:
     volumes:
     - {type: bind, read_only: true, source: "./docker-compose.yml", target: /owner}
     - "./results:/results"
+    - "site-token:/site"
     - "keys-coordinator:/keys/coordinator"
     - "keys-agent-0:/keys/agent-0"
     - "keys-agent-1:/keys/agent-1"
@@ -48,13 +64,6 @@ services:
     - "keys-agent-3:/keys/agent-3"
     - "keys-agent-4:/keys/agent-4"
     - "keys-agent-5:/keys/agent-5"
-    - "site-feeder:/site/feeder"
-    - "site-agent-0:/site/agent-0"
-    - "site-agent-1:/site/agent-1"
-    - "site-agent-2:/site/agent-2"
-    - "site-agent-3:/site/agent-3"
-    - "site-agent-4:/site/agent-4"
-    - "site-agent-5:/site/agent-5"
   keys:
     <<: *container
     network_mode: none
@@ -72,102 +81,90 @@ services:
   site:
     <<: *container
     restart: unless-stopped
-    network_mode: none
-    depends_on:
-      folders: {condition: service_completed_successfully}
-    entrypoint: [python, /demo/simulate_site.py]
-    healthcheck:
-      test: [CMD, test, "-f", /demo/data/agent-5/vehicles.csv]
-      interval: "3s"
-      retries: 20
+    depends_on: [coordinator, agent-0, agent-1, agent-2, agent-3, agent-4, agent-5]
+    entrypoint: [python, /demo/simulate_site.py, "--token-file", /site/token]
     volumes:
     - {type: bind, read_only: true, source: "./demo/simulate_site.py", target: /demo/simulate_site.py}
-    - "site-feeder:/demo/data/feeder"
-    - "site-agent-0:/demo/data/agent-0"
-    - "site-agent-1:/demo/data/agent-1"
-    - "site-agent-2:/demo/data/agent-2"
-    - "site-agent-3:/demo/data/agent-3"
-    - "site-agent-4:/demo/data/agent-4"
-    - "site-agent-5:/demo/data/agent-5"
+    - "site-token:/site:ro"
   coordinator:
-    <<: *container
-    restart: unless-stopped
+    <<: *standing
     labels: {proxmesh.agents: "6"}
-    command: [coordinator, /problem/demo/problem.toml, "--bind", "0.0.0.0:7000", "--keys", /keys, "--out", results/coordinator, "--watch", "--dashboard", "0.0.0.0:8080"]
+    command: [coordinator, /problem/demo/problem.toml, "--bind", "0.0.0.0:7000", "--keys", /keys, "--out", results/coordinator, "--watch", "--http", "0.0.0.0:8081", "--http-token-file=/site/token", "--dashboard", "0.0.0.0:8080"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}
     - {type: bind, read_only: true, source: "./topology/car-parks.csv", target: /problem/topology/car-parks.csv}
     - "keys-coordinator:/keys:ro"
+    - "site-token:/site:ro"
     - "./results/coordinator:/results/coordinator"
     build:
       <<: *build
       dockerfile: coordinator/Dockerfile
     ports: ["127.0.0.1:${PROXMESH_PORT:-8080}:8080"]
   agent-0:
-    <<: *container
-    restart: unless-stopped
+    <<: *standing
     labels: {proxmesh.agents: "6"}
-    command: [node, /problem/demo/problem.toml, "--id", "0", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-0, "--watch", "--share-decisions"]
+    command: [node, /problem/demo/problem.toml, "--id", "0", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-0, "--watch", "--http", "0.0.0.0:8081", "--http-token-file=/site/token", "--share-decisions"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}
-    - "site-agent-0:/problem/demo/data/agent-0:ro"
-    - "site-feeder:/problem/demo/data/feeder:ro"
+    - {type: bind, read_only: true, source: "./demo/start/vehicles-0.csv", target: /problem/demo/start/vehicles-0.csv}
+    - {type: bind, read_only: true, source: "./demo/start/slots.csv", target: /problem/demo/start/slots.csv}
     - "keys-agent-0:/keys:ro"
+    - "site-token:/site:ro"
     - "./results/agent-0:/results/agent-0"
   agent-1:
-    <<: *container
-    restart: unless-stopped
+    <<: *standing
     labels: {proxmesh.agents: "6"}
-    command: [node, /problem/demo/problem.toml, "--id", "1", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-1, "--watch", "--share-decisions"]
+    command: [node, /problem/demo/problem.toml, "--id", "1", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-1, "--watch", "--http", "0.0.0.0:8081", "--http-token-file=/site/token", "--share-decisions"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}
-    - "site-agent-1:/problem/demo/data/agent-1:ro"
-    - "site-feeder:/problem/demo/data/feeder:ro"
+    - {type: bind, read_only: true, source: "./demo/start/vehicles-1.csv", target: /problem/demo/start/vehicles-1.csv}
+    - {type: bind, read_only: true, source: "./demo/start/slots.csv", target: /problem/demo/start/slots.csv}
     - "keys-agent-1:/keys:ro"
+    - "site-token:/site:ro"
     - "./results/agent-1:/results/agent-1"
   agent-2:
-    <<: *container
-    restart: unless-stopped
+    <<: *standing
     labels: {proxmesh.agents: "6"}
-    command: [node, /problem/demo/problem.toml, "--id", "2", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-2, "--watch", "--share-decisions"]
+    command: [node, /problem/demo/problem.toml, "--id", "2", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-2, "--watch", "--http", "0.0.0.0:8081", "--http-token-file=/site/token", "--share-decisions"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}
-    - "site-agent-2:/problem/demo/data/agent-2:ro"
-    - "site-feeder:/problem/demo/data/feeder:ro"
+    - {type: bind, read_only: true, source: "./demo/start/vehicles-2.csv", target: /problem/demo/start/vehicles-2.csv}
+    - {type: bind, read_only: true, source: "./demo/start/slots.csv", target: /problem/demo/start/slots.csv}
     - "keys-agent-2:/keys:ro"
+    - "site-token:/site:ro"
     - "./results/agent-2:/results/agent-2"
   agent-3:
-    <<: *container
-    restart: unless-stopped
+    <<: *standing
     labels: {proxmesh.agents: "6"}
-    command: [node, /problem/demo/problem.toml, "--id", "3", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-3, "--watch", "--share-decisions"]
+    command: [node, /problem/demo/problem.toml, "--id", "3", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-3, "--watch", "--http", "0.0.0.0:8081", "--http-token-file=/site/token", "--share-decisions"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}
-    - "site-agent-3:/problem/demo/data/agent-3:ro"
-    - "site-feeder:/problem/demo/data/feeder:ro"
+    - {type: bind, read_only: true, source: "./demo/start/vehicles-3.csv", target: /problem/demo/start/vehicles-3.csv}
+    - {type: bind, read_only: true, source: "./demo/start/slots.csv", target: /problem/demo/start/slots.csv}
     - "keys-agent-3:/keys:ro"
+    - "site-token:/site:ro"
     - "./results/agent-3:/results/agent-3"
   agent-4:
-    <<: *container
-    restart: unless-stopped
+    <<: *standing
     labels: {proxmesh.agents: "6"}
-    command: [node, /problem/demo/problem.toml, "--id", "4", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-4, "--watch", "--share-decisions"]
+    command: [node, /problem/demo/problem.toml, "--id", "4", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-4, "--watch", "--http", "0.0.0.0:8081", "--http-token-file=/site/token", "--share-decisions"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}
-    - "site-agent-4:/problem/demo/data/agent-4:ro"
-    - "site-feeder:/problem/demo/data/feeder:ro"
+    - {type: bind, read_only: true, source: "./demo/start/vehicles-4.csv", target: /problem/demo/start/vehicles-4.csv}
+    - {type: bind, read_only: true, source: "./demo/start/slots.csv", target: /problem/demo/start/slots.csv}
     - "keys-agent-4:/keys:ro"
+    - "site-token:/site:ro"
     - "./results/agent-4:/results/agent-4"
   agent-5:
-    <<: *container
-    restart: unless-stopped
+    <<: *standing
     labels: {proxmesh.agents: "6"}
-    command: [node, /problem/demo/problem.toml, "--id", "5", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-5, "--watch", "--share-decisions"]
+    command: [node, /problem/demo/problem.toml, "--id", "5", "--coordinator", "coordinator:7000", "--bind", "0.0.0.0:7001", "--keys", /keys, "--out", results/agent-5, "--watch", "--http", "0.0.0.0:8081", "--http-token-file=/site/token", "--share-decisions"]
     volumes:
     - {type: bind, read_only: true, source: "./demo/problem.toml", target: /problem/demo/problem.toml}
-    - "site-agent-5:/problem/demo/data/agent-5:ro"
-    - "site-feeder:/problem/demo/data/feeder:ro"
+    - {type: bind, read_only: true, source: "./demo/start/vehicles-5.csv", target: /problem/demo/start/vehicles-5.csv}
+    - {type: bind, read_only: true, source: "./demo/start/slots.csv", target: /problem/demo/start/slots.csv}
     - "keys-agent-5:/keys:ro"
+    - "site-token:/site:ro"
     - "./results/agent-5:/results/agent-5"
 volumes:
   keys-coordinator: {}
@@ -177,10 +174,4 @@ volumes:
   keys-agent-3: {}
   keys-agent-4: {}
   keys-agent-5: {}
-  site-feeder: {}
-  site-agent-0: {}
-  site-agent-1: {}
-  site-agent-2: {}
-  site-agent-3: {}
-  site-agent-4: {}
-  site-agent-5: {}
+  site-token: {}

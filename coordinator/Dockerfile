@@ -7,7 +7,7 @@ ENTRYPOINT ["sh", "-c", "umask 002 && exec proxmesh \"$@\"", "proxmesh"]
 # The dependencies come first, under an empty package, so that a change of the code does not install them again.
 COPY pyproject.toml /src/
 RUN mkdir /src/proxmesh && touch /src/README.md && echo '__version__ = "0"' > /src/proxmesh/__init__.py
-RUN ["pip", "install", "--no-cache-dir", "--root-user-action=ignore", "/src[qp]"]
+RUN ["pip", "install", "--no-cache-dir", "--root-user-action=ignore", "/src[qp,live]"]
 COPY README.md /src/
 COPY proxmesh /src/proxmesh
 RUN ["pip", "install", "--no-cache-dir", "--root-user-action=ignore", "--no-deps", "--force-reinstall", "/src"]

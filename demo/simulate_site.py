@@ -1,14 +1,17 @@
-"""Stands in for a charging site's bookings, meter and tariff: each step, it rewrites the files for the next 24 hours.
+"""Stands in for a charging site's bookings, meter and tariff: each step, it sends the next 24 hours by HTTP.
 
 The data is synthetic. Its vehicles charge evenly over their stay, whatever was planned. When the grid asks for
 less, the limit may leave some of them short.
 """
 
 import argparse
-import csv
 import itertools
+import json
 import random
 import time
+import urllib.error
+import urllib.request
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,6 +26,8 @@ FEEDER_KW = 105
 BUILDINGS_KW_PER_CENT = 1.5
 """The buildings on the feeder draw most when power is dear."""
 CURTAILED_SHARE, CURTAILMENT_CHANCE, NOTICE_HOURS = 0.6, 0.2, 8
+PORT = 8081
+Rows = list[dict[str, object]]
 
 
 class Vehicle(NamedTuple):
@@ -46,42 +51,55 @@ def vehicles(car_park: int, now: int) -> list[Vehicle]:
     return [each for each in found if now < each.depart <= now + HOURS]
 
 
-def slot(hour: int, now: int) -> tuple[str, float, int]:
+def slot(hour: int, now: int) -> dict[str, object]:
     """Forecasts of the price move until their hour comes, and the grid sometimes asks for two hours of less."""
     cents = TARIFF[hour % 24]
     price = cents * random.Random(hour).uniform(0.85, 1.15) + random.Random(f"{hour} {now}").gauss(0, 0.4)
     limit = FEEDER_KW - BUILDINGS_KW_PER_CENT * cents
     if hour - now < NOTICE_HOURS and random.Random(f"grid {hour // 2}").random() < CURTAILMENT_CHANCE:
         limit *= CURTAILED_SHARE
-    return f"{hour % 24:02}:00", round(price / 100, 4), round(limit)
+    return {"start": f"{hour % 24:02}:00", "price": round(price / 100, 4), "limit_kw": round(limit)}
 
 
-def write_step(folder: Path, now: int) -> None:
-    parks = [vehicles(car_park, now) for car_park in range(CAR_PARKS)]
-    tables: dict[str, list[tuple[object, ...]]] = {"feeder/slots.csv": [("start", "price", "limit_kw")]}
-    for hour in range(now, now + HOURS):
-        tables["feeder/slots.csv"].append(slot(hour, now))
-    for car_park, park in enumerate(parks):
-        rows = tables[f"agent-{car_park}/vehicles.csv"] = [("name", "energy_kwh", "max_kw", "arrive", "depart")]
-        for each in park:
-            arrive, depart = max(each.arrive - now, 0), each.depart - now
-            rows.append((each.name, round(each.mean_kw * (depart - arrive), 1), each.max_kw, arrive, depart))
-    # A node never sees half a file, and all of them change at nearly one instant.
-    for name, rows in tables.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        with (folder / f"{name}.new").open("w", newline="") as stream:
-            csv.writer(stream).writerows(rows)
-    for name in tables:
-        (folder / f"{name}.new").replace(folder / name)
+def row(vehicle: Vehicle, now: int) -> dict[str, object]:
+    arrive, depart = max(vehicle.arrive - now, 0), vehicle.depart - now
+    energy = round(vehicle.mean_kw * (depart - arrive), 1)
+    return {"name": vehicle.name, "energy_kwh": energy, "max_kw": vehicle.max_kw, "arrive": arrive, "depart": depart}
+
+
+def readings(now: int) -> tuple[Rows, list[Rows]]:
+    """The slots, and each car park's vehicles."""
+    slots = [slot(hour, now) for hour in range(now, now + HOURS)]
+    return slots, [[row(each, now) for each in vehicles(car_park, now)] for car_park in range(CAR_PARKS)]
+
+
+def send(address: str, inputs: dict[str, Rows], token: str) -> None:
+    """A car park that is down misses this step, and gets the next."""
+    headers = {"Authorization": f"Bearer {token}"} if token else {}
+    request = urllib.request.Request(f"http://{address}/inputs", json.dumps(inputs).encode(), headers, method="PUT")
+    try:
+        urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request, timeout=5).close()
+    except OSError as error:
+        print(f"{address}: {error.read().decode() if isinstance(error, urllib.error.HTTPError) else error}", flush=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seconds", type=float, default=6.0, help="How long an hour at the site takes.")
-    seconds = parser.parse_args().seconds
-    for now in itertools.count(FIRST_HOUR):
-        write_step(Path(__file__).parent / "data", now)
-        time.sleep(seconds)
+    parser.add_argument("--run", metavar="HOST:PORT", help="Send all to one `proxmesh run`, not to the containers.")
+    parser.add_argument("--token-file", type=Path)
+    options = parser.parse_args()
+    token = options.token_file.read_text().strip() if options.token_file else ""
+    with ThreadPoolExecutor(1 + CAR_PARKS) as pool:
+        for now in itertools.count(FIRST_HOUR):
+            slots, parks = readings(now)
+            if options.run:
+                sendings = {options.run: {"slots": slots} | {f"{i}/vehicles": park for i, park in enumerate(parks)}}
+            else:
+                sendings = {f"agent-{i}:{PORT}": {"vehicles": park} for i, park in enumerate(parks)}
+                sendings[f"coordinator:{PORT}"] = {"slots": slots}
+            list(pool.map(send, sendings, sendings.values(), itertools.repeat(token)))
+            time.sleep(options.seconds)
 
 
 if __name__ == "__main__":

@@ -125,7 +125,7 @@ class _Deployment:
         self.out, self.mounts = out, Mounts(problem, include)
         words = "-".join(re.findall("[a-z0-9]+", problem.title.lower()))
         self.name = f"proxmesh-{words}"[:40].rstrip("-")
-        self._requirements, self._unknown = image.model_requirements(self.mounts.agents[0], pip)
+        self._requirements, self._unknown = image.model_requirements(problem.model, self.mounts.agents[0], pip)
         self.context = image.context(self._requirements, self.mounts.coordinator)
         self.flags = Flags(solver, watch, share_decisions)
 

@@ -10,11 +10,10 @@ import click
 from proxmesh.cli.options import Command
 from proxmesh.errors import InputError
 from proxmesh.feeds.broker import PASSWORD_VARIABLE, Broker
-from proxmesh.feeds.outlets import Feeds
+from proxmesh.feeds.outlets import TOKEN_VARIABLE, Feeds
 from proxmesh.files.reading import read_text
 from proxmesh.wire.address import Address
 
-TOKEN_VARIABLE = "PROXMESH_HTTP_TOKEN"
 _SHORTEST_TOKEN, _MOST_SECRET_BYTES = 16, 4096
 _USUAL_RECORD, _MOST_RECORDED = 100, 100_000
 _FILE: dict[str, Any] = {"type": click.Path(path_type=Path), "metavar": "FILE"}

@@ -7,10 +7,11 @@ from pathlib import Path
 
 from proxmesh import examples
 from proxmesh.deploy.flags import Flags
-from proxmesh.deploy.image import BASE_IMAGE, CONTEXT, COORDINATOR_PORT, NODE_PORT, USER
+from proxmesh.deploy.image import BASE_IMAGE, CONTEXT, COORDINATOR_PORT, HTTP_PORT, NODE_PORT, USER
 from proxmesh.deploy.mounts import MOUNT, Mounts
 from proxmesh.deploy.output import Files
 from proxmesh.deploy.yaml_writer import MERGE, Anchored, Document, literal, to_yaml
+from proxmesh.feeds.outlets import TOKEN_VARIABLE
 from proxmesh.files.reading import read_text
 from proxmesh.files.wording import listing
 
@@ -63,6 +64,24 @@ _CONTAINER = Anchored(
         "depends_on": {"keys": _DONE},
     },
 )
+_ASK_HEALTH = f"""\
+import http.client as h; c = h.HTTPConnection('127.0.0.1', {HTTP_PORT}); c.request('GET', '/healthz')
+raise SystemExit(c.getresponse().status != 200)
+"""
+_STANDING = Anchored(
+    "standing",
+    {
+        MERGE: _CONTAINER,
+        "restart": "unless-stopped",
+        "environment": {TOKEN_VARIABLE: f"${{{TOKEN_VARIABLE}:-}}"},
+        "healthcheck": {
+            "test": ["CMD", "python", "-c", _ASK_HEALTH],
+            "interval": "10s",
+            "timeout": "10s",
+            "retries": 6,
+        },
+    },
+)
 
 
 def compose_files(mounts: Mounts, out: Path, flags: Flags, dashboard: int | None) -> Files:
@@ -86,10 +105,9 @@ def compose_files(mounts: Mounts, out: Path, flags: Flags, dashboard: int | None
                 places[sources[path].rpartition("/")[0]] = places.pop(sources[path]).parent
         binds = [_read_only(source, literal(target)) for source, target in places.items()]
         volumes = [*binds, f"keys-{owner}:/keys:ro", f"./results/{owner}:/results/{owner}"]
-        restart = {"restart": "unless-stopped"} if flags.watch else {}
         # With another number of agents, `up` must replace every container, since each reads the keys at its start.
         own = {"labels": {"proxmesh.agents": str(len(mounts.agents))}, "command": list(map(literal, command))}
-        return {MERGE: _CONTAINER, **restart, **own, "volumes": volumes}
+        return {MERGE: _STANDING if flags.watch else _CONTAINER, **own, "volumes": volumes}
 
     owners = ["coordinator", *(f"agent-{agent}" for agent in range(len(mounts.agents)))]
     services = _preparation(owners)
@@ -107,6 +125,7 @@ def compose_files(mounts: Mounts, out: Path, flags: Flags, dashboard: int | None
     document: Document = {
         "x-build": _BUILD,
         "x-container": _CONTAINER,
+        **({"x-standing": _STANDING} if flags.watch else {}),
         "services": services,
         "volumes": {f"keys-{owner}": {} for owner in owners},
     }

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from proxmesh.deploy.image import HTTP_PORT
+
 
 class Flags(NamedTuple):
     solver: Mapping[str, object]
@@ -11,9 +13,10 @@ class Flags(NamedTuple):
 
     def of(self, role: str) -> list[str]:
         """For the "coordinator", which hands the solver's settings on, or a "node"."""
+        standing = ["--watch", "--http", f"0.0.0.0:{HTTP_PORT}"] * self.watch
         if role == "node":
-            return ["--watch"] * self.watch + ["--share-decisions"] * self.share_decisions
-        return ["--watch"] * self.watch + [_flag(key.replace("_", "-"), value) for key, value in self.solver.items()]
+            return standing + ["--share-decisions"] * self.share_decisions
+        return standing + [_flag(key.replace("_", "-"), value) for key, value in self.solver.items()]
 
 
 def _flag(name: str, value: object) -> str:

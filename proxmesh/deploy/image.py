@@ -18,11 +18,13 @@ from proxmesh.problem.user_model import imports
 CONTEXT = "image"
 BASE_IMAGE = "python:3.11-slim"
 USER = 10001
-COORDINATOR_PORT, NODE_PORT = 7000, 7001
+COORDINATOR_PORT, NODE_PORT, HTTP_PORT = 7000, 7001, 8081
 RETRY_STATUS = 75
 """The exit status after which a service manager should start a process again."""
 
 _PACKAGE = Path(__file__).parent.parent
+_EXTRAS = ("qp", "live")
+"""Every image has these."""
 _ORIGIN = "direct_url.json"
 _INSTALL = ["pip", "install", "--no-cache-dir", "--root-user-action=ignore"]
 _DOCKERFILE = """\
@@ -49,7 +51,7 @@ def dockerfile(role: str, requirements: Sequence[str] = ()) -> str:
     return _DOCKERFILE.format(
         role=role,
         base=BASE_IMAGE,
-        dependencies="\n".join(_install(what) for what in (["/src[qp]"], requirements) if what),
+        dependencies="\n".join(_install(what) for what in ([f"/src[{','.join(_EXTRAS)}]"], requirements) if what),
         program=_install(["--no-deps", "--force-reinstall", "/src"]),
         user=USER,
         port=NODE_PORT if role == "node" else COORDINATOR_PORT,
@@ -86,12 +88,14 @@ def context(requirements: Sequence[str], coordinator_files: Sequence[Path]) -> F
 def _project() -> str:
     installed = metadata.distribution("proxmesh")
     needs = installed.requires or []
-    marker = re.compile(r"""\s*;\s*extra == ['"]qp['"]$""")
+    marked = [re.fullmatch(r"""(.*?)\s*;\s*extra == ['"](\w+)['"]""", need) for need in needs]
     project = {
         "name": "proxmesh",
         "version": __version__,
         "dependencies": [need for need in needs if "extra ==" not in need],
-        "optional-dependencies": {"qp": [marker.sub("", need) for need in needs if marker.search(need)]},
+        "optional-dependencies": {
+            extra: [each[1] for each in marked if each and each[2] == extra] for extra in _EXTRAS
+        },
         "scripts": {script.name: script.value for script in installed.entry_points},
     }
     return tomli_w.dumps(
@@ -104,8 +108,8 @@ def _for_workbooks(files: Sequence[Path]) -> list[str]:
     return ["openpyxl", "defusedxml"] if any(path.suffix.lower() in (".xlsx", ".xlsm") for path in files) else []
 
 
-def model_requirements(files: Sequence[Path], given: Sequence[str]) -> tuple[list[str], list[str]]:
-    """What pip must add for a user's model or a workbook, and the imports that nothing known provides."""
+def model_requirements(model: str, files: Sequence[Path], given: Sequence[str]) -> tuple[list[str], list[str]]:
+    """What pip must add for a model or a workbook, and the imports that nothing known provides."""
     for requirement in given:
         if not re.fullmatch(r"[A-Za-z0-9][ -~]*", requirement):
             raise InputError(f"--pip takes a requirement such as 'pandas>=2', not {requirement!r}")
@@ -114,7 +118,7 @@ def model_requirements(files: Sequence[Path], given: Sequence[str]) -> tuple[lis
     local = {path.relative_to(home).with_suffix("").parts[0] for path in code if path.is_relative_to(home)}
     names = {name for path in code for name in imports(path)} - sys.stdlib_module_names - {"proxmesh"} - local
     providers = metadata.packages_distributions() if names else {}
-    found, unknown = [*given, *_for_workbooks(files)], []
+    found, unknown = [*given, *_for_workbooks(files), *["casadi"] * (model == "ac-opf")], []
     for name in sorted(names):
         # A package that came from a folder or a URL may share its name with a stranger's on the index.
         indexed = [each for each in providers.get(name, []) if not metadata.distribution(each).read_text(_ORIGIN)]

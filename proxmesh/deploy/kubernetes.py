@@ -9,11 +9,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from proxmesh.deploy.flags import Flags
-from proxmesh.deploy.image import COORDINATOR_PORT, NODE_PORT, RETRY_STATUS, USER
+from proxmesh.deploy.image import COORDINATOR_PORT, HTTP_PORT, NODE_PORT, RETRY_STATUS, USER
 from proxmesh.deploy.mounts import MOUNT, Mounts
 from proxmesh.deploy.output import Files
 from proxmesh.deploy.yaml_writer import Document, literal, to_yaml
 from proxmesh.errors import InputError
+from proxmesh.feeds.outlets import TOKEN_VARIABLE
 from proxmesh.wire.key_files import write_keys
 
 MOST_AGENTS = 3000
@@ -23,6 +24,8 @@ _MOST_ITEM_BYTES = 500_000
 _MOST_PROJECTED_BYTES = 64 * 2**20
 
 _RETRIES = 20
+_MISSED_PROBES = 12
+"""They come every 10 s. Compiled code in a model may keep the process from answering for a while."""
 _JOB_INDEX = "metadata.annotations['batch.kubernetes.io/job-completion-index']"
 _POD_INDEX = "metadata.labels['apps.kubernetes.io/pod-index']"
 
@@ -142,13 +145,23 @@ class Manifests:
         owner = "agent-$(AGENT)" if role == "node" else role
         index = _POD_INDEX if self.flags.watch else _JOB_INDEX
         home, files, results = (f"{self.name}/", "claim", "claim") if self.claim else ("", "files", "results")
+        environment: list[Document] = [{"name": "AGENT", "valueFrom": {"fieldRef": {"fieldPath": index}}}]
+        ports: list[Document] = [{"containerPort": NODE_PORT if role == "node" else COORDINATOR_PORT}]
+        probes: Document = {}
+        if self.flags.watch:
+            token = {"name": f"{self.name}-http", "key": "token", "optional": True}
+            environment.append({"name": TOKEN_VARIABLE, "valueFrom": {"secretKeyRef": token}})
+            ports.append({"containerPort": HTTP_PORT, "name": "http"})
+            asking = {"httpGet": {"path": "/healthz", "port": "http"}, "timeoutSeconds": 10}
+            probes = {"readinessProbe": asking, "livenessProbe": {**asking, "failureThreshold": _MISSED_PROBES}}
         return {
             "name": role,
             "image": self.image(role),
             "imagePullPolicy": "IfNotPresent",
             "args": _arguments(role, self.mounts, self.name, self.flags),
-            "env": [{"name": "AGENT", "valueFrom": {"fieldRef": {"fieldPath": index}}}],
-            "ports": [{"containerPort": NODE_PORT if role == "node" else COORDINATOR_PORT}],
+            "env": environment,
+            "ports": ports,
+            **probes,
             "resources": {"requests": {"cpu": "100m", "memory": "128Mi"}},
             "securityContext": {
                 "allowPrivilegeEscalation": False,

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from proxmesh.feeds.mqtt import MqttLink
 
 _log = logging.getLogger("proxmesh")
+TOKEN_VARIABLE = "PROXMESH_HTTP_TOKEN"
 
 
 @dataclass(frozen=True)

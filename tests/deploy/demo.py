@@ -7,10 +7,10 @@ from scipy.optimize import linprog
 SHORTFALL = 2.0
 
 
-def cheapest_charging(data, absent=()):
-    """The cost of the energy in the best plan for the files in `data`. The shares of the `absent` stay unused."""
-    vehicles = pd.concat(pd.read_csv(data / f"agent-{agent}/vehicles.csv") for agent in range(6) if agent not in absent)
-    slots = pd.read_csv(data / "feeder/slots.csv")
+def cheapest_charging(slots, parks, absent=()):
+    """The cost of the energy in the best plan for these rows. The shares of the `absent` stay unused."""
+    vehicles = pd.DataFrame([row for agent, rows in enumerate(parks) if agent not in absent for row in rows])
+    slots = pd.DataFrame(slots)
     each, hours = np.eye(len(vehicles)), np.eye(len(slots))
     bounds = [
         (0, car.max_kw * (car.arrive <= hour < car.depart)) for car in vehicles.itertuples() for hour in slots.index

@@ -30,7 +30,7 @@ def stand_in():
     """The image's name. It is made anew only when this file or the dependencies change."""
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())
     wheels = project["build-system"]["requires"] + project["project"]["dependencies"]
-    wheels += project["project"]["optional-dependencies"]["qp"]
+    wheels += [need for extra in ("qp", "live") for need in project["project"]["optional-dependencies"][extra]]
     digest = hashlib.sha256(Path(__file__).read_bytes() + json.dumps(wheels).encode()).hexdigest()
     name = f"proxmesh-stand-in:{digest[:12]}"
     if not run("docker", "images", "--quiet", name):

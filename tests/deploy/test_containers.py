@@ -70,12 +70,12 @@ def check_isolation(containers):
     ]
     script = """
         stat -c %u /proc/[0-9]*/task | sort -u
-        find / /keys /results/* /problem/demo/data/* -xdev -name vehicles.csv -o -name secret.key 2>/dev/null | sort -u
+        find / /keys /problem/demo/start/* -xdev -name 'vehicles-*.csv' -o -name secret.key 2>/dev/null | sort -u
         ls /results
         stat -c %a /keys/secret.key
         cut -d '"' -f 6 /keys/secret.key
     """
-    for name, data in (("agent-2", ["/problem/demo/data/agent-2/vehicles.csv"]), ("coordinator", [])):
+    for name, data in (("agent-2", ["/problem/demo/start/vehicles-2.csv"]), ("coordinator", [])):
         seen = run("docker", "exec", containers[name]["Id"], "sh", "-c", script).split()
         assert seen == ["10001", "/keys/secret.key", *data, name, "600", name]
 
@@ -89,7 +89,17 @@ def planned(port):
     return [each["name"] for each in answer["charts"][0]["series"] if each["style"] == "bars"], float(cost)
 
 
-def test_the_demo_from_a_fresh_clone(base, images, clone, tmp_path):
+def cheapest(results, absent):
+    """For the readings that the processes hold."""
+
+    def held(owner, name):
+        return json.loads((results / owner / ".readings.json").read_text())["readings"][name]["value"]
+
+    parks = [held(owner, f"{agent}/vehicles") for agent, owner in enumerate(NODES)]
+    return pytest.approx(cheapest_charging(held("coordinator", "slots"), parks, absent), rel=1e-3)
+
+
+def test_the_demo_from_a_fresh_clone(base, images, clone):
     run("chown", "-R", f"{HOST_USER}:{HOST_USER}", clone)
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
@@ -100,13 +110,17 @@ def test_the_demo_from_a_fresh_clone(base, images, clone, tmp_path):
         until(lambda: len({each["objective"] for each in page(port)["solves"]}) >= 3, "the site to change")
         check_isolation(containers)
 
-        # With the site held still, the plans can be checked against its files.
+        serving = ["coordinator", *NODES]
+        until(lambda: {compose.containers()[name]["State"]["Health"]["Status"] for name in serving} == {"healthy"})
+
+        # With the site held still, the plans can be checked against its readings.
         compose("pause", "site")
-        run("docker", "cp", f"{containers['site']['Id']}:/demo/data", tmp_path / "data")
-        whole, short = (pytest.approx(cheapest_charging(tmp_path / "data", out), rel=1e-3) for out in ([], [3]))
-        until(lambda: planned(port) == (CAR_PARKS, whole), "the plan for all")
+        until(lambda: planned(port) == (CAR_PARKS, cheapest(clone / "results", [])), "the plan for all")
+        assert all(json.loads((clone / "results" / name / "plan.json").read_text())["usable"] for name in NODES)
+        assert {each["status"] for each in page(port)["solves"]} == {"converged"}
         compose("stop", "agent-3")
-        until(lambda: planned(port) == (CAR_PARKS[:3] + CAR_PARKS[4:], short), "the plan without agent 3")
+        short = CAR_PARKS[:3] + CAR_PARKS[4:], cheapest(clone / "results", [3])
+        until(lambda: planned(port) == short, "the plan without agent 3")
         assert "agent 3 (Hospital)" in page(port)["answer"]["note"]
         compose("unpause", "site")
         compose("start", "agent-3")

@@ -14,7 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from packaging.requirements import Requirement
 
-from demo.simulate_site import write_step
+from demo.simulate_site import readings
 from proxmesh import examples
 from proxmesh.cli.deploy import command
 from proxmesh.deploy.image import dockerfile
@@ -49,25 +49,20 @@ def package_names(requirements):
 
 
 def without_the_site(compose):
-    """The demo's file as it would be if its data lay in demo/data, with nothing to change it."""
-    del compose["services"]["site"], compose["x-container"]["depends_on"]["site"]
-    compose["volumes"] = {name: {} for name in compose["volumes"] if not name.startswith("site-")}
+    """The demo's file as it would be with nothing that sends readings, and so with no token."""
+    del compose["services"]["site"], compose["volumes"]["site-token"]
     folders = compose["services"]["folders"]
-    folders["command"] = [folders["command"][0].replace(" /site/*", "")]
-    folders["volumes"] = [each for each in folders["volumes"] if "site-" not in str(each)]
+    folders["command"] = [re.sub(".*/site/token.*\n", "", folders["command"][0])]
     for service in compose["services"].values():
-        for at, volume in enumerate(service["volumes"]):
-            if found := re.fullmatch("site-(.*):(.*):ro", str(volume)):
-                source = f"./demo/data/{found[1]}"
-                service["volumes"][at] = {"type": "bind", "read_only": True, "source": source, "target": found[2]}
+        service["volumes"] = [each for each in service["volumes"] if "site-token" not in each]
+        service["command"] = [each for each in service["command"] if each != "--http-token-file=/site/token"]
     return compose
 
 
 def test_the_repository_holds_what_the_command_writes(clone):
     (clone / "docker-compose.yml").unlink()
-    write_step(clone / "demo/data", 0)
     flags = ["--watch", "--share-decisions", "--dashboard", 8080]
-    assert "in place" not in deploy("compose", clone / "demo/problem.toml", *flags, "--out", clone)
+    deploy("compose", clone / "demo/problem.toml", *flags, "--out", clone)
     written = (clone / "docker-compose.yml").read_text().replace('context: "./image"', 'context: "."')
     assert yaml.safe_load(written) == without_the_site(yaml.safe_load((ROOT / "docker-compose.yml").read_text()))
     deploy("systemd", "--out", clone / "units")
@@ -77,22 +72,24 @@ def test_the_repository_holds_what_the_command_writes(clone):
         assert (clone / "image" / name).read_text() == (ROOT / name).read_text()
     ours, theirs = (tomllib.loads((home / "pyproject.toml").read_text())["project"] for home in (ROOT, clone / "image"))
     assert package_names(theirs["dependencies"]) == package_names(ours["dependencies"])
-    assert package_names(theirs["optional-dependencies"]["qp"]) == package_names(ours["optional-dependencies"]["qp"])
+    for extra in ("qp", "live"):
+        assert package_names(theirs["optional-dependencies"][extra]) == package_names(
+            ours["optional-dependencies"][extra]
+        )
     assert os.listdir(clone / "image/proxmesh/examples") == ["__init__.py"]
 
 
-def test_the_demos_site_changes_at_every_step(tmp_path):
-    costs = []
-    for now in [*range(0, 30, 2), 10**6]:
-        write_step(tmp_path, now)
-        costs.append(cheapest_charging(tmp_path))
+def test_the_demos_site_changes_at_every_step():
+    costs = [cheapest_charging(*readings(now)) for now in [*range(0, 30, 2), 10**6]]
     assert len(set(costs)) == len(costs)
 
 
 def test_a_watching_node_gets_a_whole_folder_only_if_all_in_it_is_its_own(tmp_path):
-    shutil.copy(ROOT / "demo/problem.toml", tmp_path)
-    (tmp_path / "problem.toml").write_text(re.sub("graph = .*", "", (tmp_path / "problem.toml").read_text()))
-    write_step(tmp_path / "data", 0)
+    model = 'name = "ev-charging"\nvehicles = "data/agent-{agent}/vehicles.csv"\nslots = "data/feeder/slots.csv"\n'
+    (tmp_path / "problem.toml").write_text(f"[network]\nagents = 2\n[model]\n{model}")
+    for name in ("agent-0/vehicles.csv", "agent-1/vehicles.csv", "feeder/slots.csv"):
+        (tmp_path / "data" / name).parent.mkdir(parents=True)
+        (tmp_path / "data" / name).touch()
     (tmp_path / "data/agent-1/private.txt").touch()
     assert "only if written in place" in deploy("compose", tmp_path / "problem.toml", "--watch", "--out", tmp_path)
     services = yaml.safe_load((tmp_path / "docker-compose.yml").read_text())["services"]
@@ -161,6 +158,12 @@ def test_the_image_gets_what_the_model_imports(tmp_path):
     assert Requirement(cvxpy) in map(Requirement, ours)
     assert "the model imports our_secret_sauce;" in notes
     assert "cvxpy" not in (tmp_path / "out/image/coordinator/Dockerfile").read_text()
+
+
+def test_the_nodes_of_ac_opf_get_casadi(tmp_path):
+    (tmp_path / "grid.m").touch()
+    deploy("compose", cases.write_problem(tmp_path, 2, "ac-opf", case="grid.m"), "--out", tmp_path / "out")
+    assert '"casadi>=' in (tmp_path / "out/image/node/Dockerfile").read_text()
 
 
 def test_a_package_that_is_asked_for_keeps_our_bounds_too(tmp_path):
@@ -240,5 +243,5 @@ def test_a_network_too_large_for_the_neighbour_table_is_noted(tmp_path, agents, 
 
 def test_dependencies_are_installed_before_the_code_is_copied():
     before, after = dockerfile("node", ["pandas"]).split("COPY proxmesh")
-    assert '"/src[qp]"' in before and '"pandas"' in before
+    assert '"/src[qp,live]"' in before and '"pandas"' in before
     assert after.count("RUN") == after.count('"--no-deps"') == 1

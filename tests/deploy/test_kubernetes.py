@@ -131,8 +131,17 @@ def test_stateful_sets_solve_again_when_a_file_on_the_claim_changes(tmp_path):
         return result.exists() and json.loads(result.read_text())["objective"] == pytest.approx(amount, rel=1e-4)
 
     with Network(tmp_path / "cluster") as network:
-        start_pods(network, objects, out / "volume")
+        (hub_host, _), _ = start_pods(network, objects, out / "volume")
         until(lambda: costs(30), "the first solve")
+        for number, role in enumerate((hub, nodes), 1):
+            [container] = role["template"]["spec"]["containers"]
+            probe = container["livenessProbe"]["httpGet"]
+            port = next(each["containerPort"] for each in container["ports"] if each.get("name") == probe["port"])
+            curl = f"curl -sS --noproxy '*' http://10.77.0.{number}:{port}"
+            assert hub_host.start(f"{curl}{probe['path']} --fail").wait(60) == 0
+        # From another pod, and with no token, the node neither takes readings nor shows its plan.
+        for request in (f"{curl}/inputs/generators -X PUT -d '[]'", f"{curl}/plan"):
+            assert (asking := hub_host.start(request)).wait(60) == 0 and "needs a token" in hub_host.output(asking)
         cases.write_table(out / "volume/site/problem/agent-0/units.csv", {"pmax": [100], "c1": [4]})
         until(lambda: costs(40), "the second solve")
 
