@@ -73,6 +73,7 @@ nav:
       - paper.md
   - Internals:
       - method.md
+      - termination.md
       - local-steps.md
       - architecture.md
       - protocol.md

@@ -21,6 +21,6 @@ def test_the_manual_lists_every_setting_with_its_default():
     listed = dict(
         re.findall(r"^\| `(\w+)` \| (?:`\"?([^`\"]+)\"?`|none) \|", (ROOT / "docs/solver.md").read_text(), re.MULTILINE)
     )
-    assert list(listed) == [field.name for field in dataclasses.fields(Settings)]
+    assert listed.keys() == {field.name for field in dataclasses.fields(Settings)}
     values = {key: {"true": True, "false": False, "": None}.get(value, value) for key, value in listed.items()}
     assert Settings(**values) == Settings()

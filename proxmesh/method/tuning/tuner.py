@@ -1,7 +1,7 @@
 """What the default method adds to the paper's round: extrapolation and adaptive penalties.
 
 Time is cut into windows. A window's sums reach every agent `Layout.delay` rounds after it ends, and all act on them
-in that round. docs/solver.md says why convergence is kept.
+in that round. docs/method.md says why convergence is kept.
 """
 
 import math
