@@ -130,7 +130,8 @@ class Columns:
         labels = table.words(first, optional=True) if marked else names
         for position, row in enumerate(rows):
             label = labels[row] if labels[row] in marked else names[row]
-            unmarked_last = position == len(rows) - 1 >= (2 if names_nothing(label) else _FEWEST_ADDED)
+            nameless = names_nothing(label) or (label == str(row + 1) and names[0] != "1")
+            unmarked_last = position == len(rows) - 1 >= (2 if nameless else _FEWEST_ADDED)
             if not (mentions_total(label) or unmarked_last):
                 continue
             sums = [*np.cumsum(sizes[:position][::-1])[1:], sizes[:position].sum(), sizes.sum() - sizes[position]]
@@ -160,7 +161,7 @@ class Columns:
             if conversion is None:
                 raise InputError(
                     f"{where}: the unit {quoted(unit)} cannot be converted to {field.unit.name}; convert the column "
-                    f'and rename it, or, if that is not its unit, set units = {{ {field.name} = "..." }} in [model]'
+                    f'and rename it, or state its full unit in [model]: units = {{ {field.name} = "..." }}'
                 )
         known = list(filter(None, conversions.values()))
         if len({conversion.factor for conversion in known}) > 1:

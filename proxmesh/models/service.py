@@ -17,10 +17,10 @@ _REMARK = re.compile(r"(?i)(out of|not in) service|outage|offline|maintenance|re
 
 _YES = re.compile(r"1|true|t|yes|y|x|wahr|ja|vrai|oui")
 _NO = re.compile(r"0|false|f|no|n|falsch|nein|faux|non")
-_RUNNING = re.compile(r"on|in|up|ok|inservice|online|available|active|enabled|running|operating|operational")
+_RUNNING = re.compile(r"on|in|up|ok|inservice|online|available|active|enabled|running|operating|operational|an|ein")
 _STOPPED = re.compile(
     r"off|out|down|oos|outofservice|notinservice|offline|unavailable|inactive|disabled|(forced|planned)?outage|"
-    r"maintenance|retired|mothballed|decommissioned"
+    r"maintenance|retired|mothballed|decommissioned|aus"
 )
 
 
@@ -31,10 +31,10 @@ def in_service(columns: Columns) -> NDArray[np.bool_]:
     if STATUS.name in columns.mapped:
         headers = list(filter(None, [columns.find(STATUS)]))
     else:
-        headers = columns.named(f"{STATUS.synonyms}|{_NEGATED}")
+        headers = columns.named(rf"({STATUS.synonyms}|{_NEGATED})\??")
     for header in headers:
         certain = STATUS.name in columns.mapped or letters(header) == STATUS.name
-        negated = bool(re.fullmatch(_NEGATED, letters(header)))
+        negated = bool(re.fullmatch(_NEGATED, letters(header).rstrip("?")))
         any_number = certain or letters(header).endswith(STATUS.name)
         meanings = {cell: _is_running(cell, negated, any_number) for cell in table.distinct(header)}
         # Under such a name there may also be the year of commissioning, or the MW that are available.

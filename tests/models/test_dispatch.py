@@ -150,6 +150,9 @@ def test_what_could_be_misread_is_refused(tmp_path, text, keys, message):
         ("Status", "Online", "out of service"),
         ("available", "1.0", "0.0"),
         ("outage", "", "x"),
+        ("Available?", "Y", "N"),
+        ("On outage?", "no", "yes"),
+        ("Status", "ein", "aus"),
         ("Out of service", "FALSE", "TRUE"),
     ],
 )
@@ -165,9 +168,18 @@ def test_what_may_be_a_status_or_a_total_gets_a_warning(tmp_path, caplog):
     assert fleet(tmp_path, text, columns={"status": "läuft"}).fleet.names == ["a"]
 
 
-def test_a_nameless_last_row_that_equals_the_others_gets_a_warning(tmp_path, caplog):
-    fleet(tmp_path, "name,pmax,c1\na,50,1\nb,70,2\nc,10,3\n,130,0\n")
-    assert "row 5 is as large as all other rows together" in caplog.text
+@pytest.mark.parametrize(
+    ("rows", "warned"),
+    [
+        ("a,50,1 b,70,2 c,10,3 d,130,0", True),
+        ("a,50,1 b,70,2 ,120,0", True),
+        ("a,50,1 b,70,2 c,120,3", False),
+        ("1,50,1 2,70,2 3,120,3", False),
+    ],
+)
+def test_a_last_row_that_equals_the_others_gets_a_warning_unless_chance_explains_it(tmp_path, caplog, rows, warned):
+    fleet(tmp_path, "\n".join(["name,pmax,c1", *rows.split()]))
+    assert ("is as large as all other rows together" in caplog.text) == warned
 
 
 def test_demand_above_capacity_is_infeasible(tmp_path):
