@@ -1,7 +1,8 @@
 """The matrix of Newton's method for one active set, and whether the point where it was taken can be a minimum."""
 
 import numpy as np
-from scipy.sparse import csc_array, csr_array, diags_array
+from numpy.typing import NDArray
+from scipy.sparse import csc_array
 from scipy.sparse.linalg import splu
 
 from proxmesh.operators.arrays import Mask
@@ -29,10 +30,10 @@ class Pattern:
         keys, self._slots = np.unique(keys, return_inverse=True)
         self.columns, self.rows = np.divmod(keys, self.size)
         self.diagonal = self._slots[-self.size :]
-        self._indices = (
-            self.rows.astype(np.int32),
-            np.searchsorted(self.columns, np.r_[every, self.size]).astype(np.int32),
-        )
+        self._indices = self._compressed(np.ones(len(keys), bool), self.size)
+        self._top, self._left = self.rows < self.variables, self.columns < self.variables
+        self._top_indices = self._compressed(self._top, self.size)
+        self._left_indices = self._compressed(self._left, self.variables)
 
     def entries(self, hessian: Array, jacobian: Array, compliance: Array) -> Array:
         given = np.concatenate([hessian, jacobian, jacobian, np.zeros(self.variables), -compliance])
@@ -40,6 +41,17 @@ class Pattern:
 
     def matrix(self, entries: Array) -> csc_array:
         return csc_array((entries, *self._indices), shape=(self.size, self.size))
+
+    def reduced(self, entries: Array, weights: Array) -> csc_array:
+        """H + J' diag(weights) J, as the one product [I, J'] [H; diag(weights) J]."""
+        top = np.where(self._left, self.rows == self.columns, entries)[self._top]
+        left = (entries * np.concatenate([np.ones(self.variables), weights])[self.rows])[self._left]
+        shape = self.variables, self.size
+        return csc_array((top, *self._top_indices), shape) @ csc_array((left, *self._left_indices), shape[::-1])
+
+    def _compressed(self, chosen: Mask, columns: int) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        starts = np.searchsorted(self.columns[chosen], np.arange(columns + 1))
+        return self.rows[chosen].astype(np.int32), starts.astype(np.int32)
 
 
 class Derivatives:
@@ -53,11 +65,9 @@ class Derivatives:
 
     def is_convex(self, held: Mask) -> bool:
         """Whether the Hessian is positive semidefinite in the directions that these rows leave free."""
-        count, whole = self.pattern.variables, self.pattern.matrix(self.scaled)
-        weights = held / (1 / _HOLD - self.scaled[self.pattern.diagonal[count:]])
-        jacobian = csr_array(whole[count:, :count])
-        reduced = whole[:count, :count] + jacobian.T @ jacobian.multiply(weights[:, None])
-        reduced = (reduced + diags_array(np.full(count, _FLAT))).tocsc()
+        pattern, entries = self.pattern, self.scaled.copy()
+        entries[pattern.diagonal[: pattern.variables]] += _FLAT
+        reduced = pattern.reduced(entries, held / (1 / _HOLD - entries[pattern.diagonal[pattern.variables :]]))
         try:  # Without pivoting, these are Cholesky's factors.
             found = splu(reduced, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
         except RuntimeError:
