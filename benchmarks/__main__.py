@@ -58,13 +58,16 @@ MEASURES: dict[str, Callable[[Bench], Iterator[Row | Cells]]] = {
     "mpc": control.in_one_process,
     "loop": control.on_processes,
     "agentlib": control.beside_agentlib,
+    "nonlinear": control.nonlinear,
     "recovery": losses.recovery,
     "endurance": endurance.standing,
     "grids": grids.power_flow,
+    "ac": grids.alternating,
+    "pglib": grids.sweep,
     "rounds": rounds.against_constant,
     "rivals": rivals.nearest,
 }
-OWN_TABLES = {"grids": grids.TABLE, "rounds": rounds.TABLE, "rivals": rivals.TABLE}
+OWN_TABLES = {"grids": grids.TABLE, "ac": grids.AC_TABLE, "rounds": rounds.TABLE, "rivals": rivals.TABLE}
 """The other measures give rows of `RESULTS`."""
 _LISTING = "\n".join(f"{name:10} {(measure.__doc__ or '').splitlines()[0]}" for name, measure in MEASURES.items())
 

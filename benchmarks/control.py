@@ -1,23 +1,22 @@
-"""A chain of masses under predictive control: in one process, on real processes, and beside AgentLib-MPC."""
+"""Masses or pendulums under predictive control: in one process, on real processes, and beside AgentLib-MPC."""
 
 import json
 import math
 import subprocess
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import product
 from pathlib import Path
 from statistics import median
 
-import cvxpy as cp
 import numpy as np
 
 import proxmesh as pm
 from benchmarks.bench import PROGRAMS, PROXMESH, Bench, BenchError, Figures, Program, execute, free_ports
 from benchmarks.peers import peer_python
-from benchmarks.programs.mass_node import MassPlan
-from benchmarks.programs.spring_chain import HORIZON, Trajectory, drive
+from benchmarks.plants import MASSES, PENDULUMS, Plant, measure
+from benchmarks.programs.spring_chain import Trajectory, drive
 from benchmarks.relay import relay
 from benchmarks.rows import Row, number
 
@@ -26,7 +25,6 @@ _EXCESS = 0.005
 """How much more than the central controller a closed loop may cost, if it has verdicts or is timed against another."""
 _DELAY = 0.01
 _WAYS = {3: "at `rounds=3`", None: "with a verdict"}
-_PEER_SOLVERS = "osqp", "qpoases", "fatrop", "ipopt"
 _PEER_PENALTIES = 3, 10, 1, 30
 _PEER_ITERATIONS = 1, 2, 3, 4, 6, 8, 11, 15, 20, 30, 45, 70
 
@@ -34,21 +32,22 @@ Step = Callable[[np.ndarray, int | None], tuple[str, int, np.ndarray]]
 """From the states and the `rounds` to ask for, to the status, the rounds that were taken, and the forces."""
 
 
-def in_one_process(bench: Bench) -> Iterator[Row]:
-    """A control step of a chain of masses in `pm.Solver`, against CVXPY with Clarabel."""
+def in_one_process(bench: Bench, plant: Plant = MASSES) -> Iterator[Row]:
+    """A control step of a chain of masses in `pm.Solver`, against a central solver."""
     masses, steps = bench.size((8, 120), (3, 3))
     for few, way in _WAYS.items():
 
         def trial(few: int | None = few) -> Figures:
-            central, (ours, rounds) = _central(masses, steps), _closed_loop(_solver(masses), masses, steps, few)
+            central = _central(plant, masses, steps)
+            ours, rounds = _closed_loop(plant, _solver(plant, masses), masses, steps, few)
             times = {"ours": median(ours.seconds), "central": median(central.seconds)}
             return times | {"rounds": rounds, "excess": _excess(ours, central)}
 
         got = bench.medians(trial)
         yield Row(
-            f"A control step of {masses} masses in one process, {way}",
+            f"A control step of {masses} {plant.name} in one process, {way}",
             f"{_ms(got['ours'])}, {got['rounds']:.0f} rounds, closed-loop cost {got['excess']:+.3%}",
-            f"CVXPY with Clarabel: {_ms(got['central'])}",
+            f"{plant.central_name}: {_ms(got['central'])}",
             got["ours"] / got["central"],
         )
 
@@ -56,10 +55,10 @@ def in_one_process(bench: Bench) -> Iterator[Row]:
 def on_processes(bench: Bench) -> Iterator[Row]:
     """The same loop with a process for each mass and keys, on loopback and over delayed links."""
     masses, steps = bench.size((8, 200), (3, 3))
-    central = _central(masses, steps + 1)
+    central = _central(MASSES, masses, steps + 1)
     for delay, (few, way) in product((0.0, _DELAY), _WAYS.items()):
         with _network(bench, masses, delay) as step:
-            ours, rounds = _closed_loop(step, masses, steps + 1, few)
+            ours, rounds = _closed_loop(MASSES, step, masses, steps + 1, few)
         where = f"with {1000 * delay:g} ms on each link" if delay else "on loopback"
         taken = ours.seconds[1:]  # The first step waits for the processes to start.
         yield Row(
@@ -71,21 +70,20 @@ def on_processes(bench: Bench) -> Iterator[Row]:
         )
 
 
-def beside_agentlib(bench: Bench) -> Iterator[Row]:
+def beside_agentlib(bench: Bench, plant: Plant = MASSES) -> Iterator[Row]:
     """The same loop against the ADMM of AgentLib-MPC, which is as quick as it can be at the same closed-loop cost."""
     masses, steps = bench.size((8, 120), (3, 4))
-    central = _central(masses, steps)
+    central = _central(plant, masses, steps)
 
     def theirs(solver: str, penalty: float, iterations: int, steps: int = steps) -> Trajectory:
-        printed = execute(
-            peer_python(bench), PROGRAMS / "agentlib_chain.py", masses, steps, solver, penalty, iterations
-        )
+        program = peer_python(bench), PROGRAMS / "agentlib_chain.py"
+        printed = execute(*program, plant.name, masses, steps, solver, penalty, iterations)
         return Trajectory(printed["cost"], printed["seconds"])
 
     def good(trajectory: Trajectory) -> bool:
         return trajectory.cost <= (1 + _EXCESS) * central.cost
 
-    solvers, penalties = bench.size((_PEER_SOLVERS, _PEER_PENALTIES), (_PEER_SOLVERS[:1], _PEER_PENALTIES[:1]))
+    solvers, penalties = (bench.size(each, each[:1]) for each in (plant.peer_solvers, _PEER_PENALTIES))
     solver = min(solvers, key=lambda solver: median(theirs(solver, penalties[0], 5, steps=4).seconds))
     choices = ((solver, penalty, iterations) for iterations in _PEER_ITERATIONS for penalty in penalties)
     tuned = next((choice for choice in choices if good(theirs(*choice))), None)
@@ -93,7 +91,7 @@ def beside_agentlib(bench: Bench) -> Iterator[Row]:
         raise BenchError(f"AgentLib-MPC came no nearer than {_EXCESS:.1%} to the central cost")
 
     def trial() -> Figures:
-        runs = {way: _closed_loop(_solver(masses), masses, steps, few)[0] for few, way in _WAYS.items()}
+        runs = {way: _closed_loop(plant, _solver(plant, masses), masses, steps, few)[0] for few, way in _WAYS.items()}
         runs["theirs"] = theirs(*tuned)
         times = {key: median(run.seconds) for key, run in runs.items()}
         return times | {f"{key} excess": _excess(run, central) for key, run in runs.items()}
@@ -101,11 +99,17 @@ def beside_agentlib(bench: Bench) -> Iterator[Row]:
     got = bench.medians(trial)
     for way in _WAYS.values():
         yield Row(
-            f"A control step of {masses} masses in one process, {way}, and AgentLib-MPC's ADMM",
+            f"A control step of {masses} {plant.name} in one process, {way}, and AgentLib-MPC's ADMM",
             f"{_ms(got[way])}, closed-loop cost {got[f'{way} excess']:+.3%}",
             f"{solver}, penalty {tuned[1]}, {tuned[2]} iterations: {_ms(got['theirs'])}, {got['theirs excess']:+.3%}",
             got["theirs"] / got[way],
         )
+
+
+def nonlinear(bench: Bench) -> Iterator[Row]:
+    """A chain of pendulums from CasADi, against central Ipopt and against AgentLib-MPC."""
+    yield from in_one_process(bench, PENDULUMS)
+    yield from beside_agentlib(bench, PENDULUMS)
 
 
 def _ms(seconds: float) -> str:
@@ -119,30 +123,11 @@ def _excess(trajectory: Trajectory, central: Trajectory) -> float:
     return excess
 
 
-def _measure(plans: Sequence[MassPlan], states: np.ndarray) -> None:
-    for plan, state in zip(plans, states, strict=True):
-        plan.measured.value = state.copy()
+def _central(plant: Plant, masses: int, steps: int) -> Trajectory:
+    return drive(plant.name, plant.central(masses), masses, steps)
 
 
-def _forces(plans: Sequence[MassPlan]) -> np.ndarray:
-    return np.array([plan.force.value[0] for plan in plans])
-
-
-def _central(masses: int, steps: int) -> Trajectory:
-    positions = {number: cp.Variable(HORIZON) for number in range(masses)}
-    plans = [MassPlan(number, positions) for number in positions]
-    cost, constraints = sum(plan.cost for plan in plans), [each for plan in plans for each in plan.constraints]
-    problem = cp.Problem(cp.Minimize(cost), constraints)
-
-    def controller(states: np.ndarray) -> np.ndarray:
-        _measure(plans, states)
-        problem.solve(solver="CLARABEL")
-        return _forces(plans)
-
-    return drive(controller, masses, steps)
-
-
-def _closed_loop(step: Step, masses: int, steps: int, few: int | None) -> tuple[Trajectory, float]:
+def _closed_loop(plant: Plant, step: Step, masses: int, steps: int, few: int | None) -> tuple[Trajectory, float]:
     """With the median of the rounds. The first step goes to the tolerance, and the others take a `few`."""
     rounds: list[int] = []
 
@@ -154,17 +139,17 @@ def _closed_loop(step: Step, masses: int, steps: int, few: int | None) -> tuple[
         rounds.append(taken)
         return forces
 
-    return drive(controller, masses, steps), median(rounds)
+    return drive(plant.name, controller, masses, steps), median(rounds)
 
 
-def _solver(masses: int) -> Step:
-    plans = [MassPlan.alone(number, masses) for number in range(masses)]
+def _solver(plant: Plant, masses: int) -> Step:
+    plans = [plant.plan(number, masses) for number in range(masses)]
     solver = pm.Solver([plan.operator() for plan in plans], tolerance=_TOLERANCE)
 
     def step(states: np.ndarray, rounds: int | None) -> tuple[str, int, np.ndarray]:
-        _measure(plans, states)
+        measure(plans, states)
         result = solver.solve(shift=1, rounds=rounds)
-        return result.status, result.rounds, _forces(plans)
+        return result.status, result.rounds, np.array([plan.first_force() for plan in plans])
 
     return step
 

@@ -1,9 +1,10 @@
-"""The chain under the decentralised ADMM of AgentLib-MPC, in one process: MASSES STEPS SOLVER PENALTY ITERATIONS."""
+"""A chain under AgentLib-MPC's decentralised ADMM, in one process: PLANT BODIES STEPS SOLVER PENALTY ITERATIONS."""
 
 import json
 import logging
 import sys
 
+import casadi as ca
 import numpy as np
 from agentlib.utils.multi_agent_system import LocalMASAgency
 from agentlib_mpc.models.casadi_model import (
@@ -15,7 +16,12 @@ from agentlib_mpc.models.casadi_model import (
 )
 from spring_chain import HORIZON, MOST_FORCE, WEIGHTS, advance, drive
 
-QUIET = {"osqp": {"error_on_fail": False}, "qpoases": {"printLevel": "none", "sparse": True}, "fatrop": {}, "ipopt": {}}
+PLANT = sys.argv[1]  # AgentLib loads this file again for each model.
+QUIET = {
+    "osqp": {"error_on_fail": False},
+    "qpoases": {"printLevel": "none", "sparse": True},
+    "sqpmethod": {"qpsol": "osqp", "qpsol_options": {"error_on_fail": False, "osqp": {"verbose": False}}},
+}
 
 
 class MassConfig(CasadiModelConfig):
@@ -31,7 +37,7 @@ class Mass(CasadiModel):
 
     def setup_system(self):
         position, velocity, force = self.position.sym, self.velocity.sym, self.force.sym
-        later = advance(position, velocity, self.left.sym + self.right.sym, force)
+        later = advance(PLANT, position, velocity, self.left.sym + self.right.sym, force, ca.sin)
         self.position.ode, self.velocity.ode, self.own.alg = later[0] - position, later[1] - velocity, position
         parts = zip(WEIGHTS, (position, velocity, force), "pvf", strict=True)
         return self.create_combined_objective(
@@ -48,7 +54,7 @@ def agent(number, masses, solver, penalty, iterations):
             "type": "casadi_admm",
             "model": {"type": {"file": __file__, "class_name": "Mass"}},
             "discretization_options": {"method": "multiple_shooting", "integrator": "euler"},
-            "solver": {"name": solver, "options": dict(QUIET[solver])},
+            "solver": {"name": solver, "options": dict(QUIET.get(solver, {}))},
         },
         "time_step": 1,
         "prediction_horizon": HORIZON,
@@ -80,8 +86,8 @@ def main(masses, steps, solver, penalty, iterations):
         agency.env.run(until=next(ends))
         return np.array([module.get("force").value for module in modules], float)
 
-    print(json.dumps(drive(controller, masses, steps)._asdict()))
+    print(json.dumps(drive(PLANT, controller, masses, steps)._asdict()))
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]), int(sys.argv[2]), sys.argv[3], float(sys.argv[4]), int(sys.argv[5]))
+    main(int(sys.argv[2]), int(sys.argv[3]), sys.argv[4], float(sys.argv[5]), int(sys.argv[6]))

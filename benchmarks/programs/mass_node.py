@@ -22,7 +22,7 @@ class MassPlan:
         self._near = {other: plan for other, plan in positions.items() if abs(other - number) <= 1}
         position, velocity = positions[number], cp.Variable(HORIZON)
         neighbours = sum(plan[:-1] for other, plan in self._near.items() if other != number)
-        later = advance(position[:-1], velocity[:-1], neighbours, self.force)
+        later = advance("masses", position[:-1], velocity[:-1], neighbours, self.force)
         self.constraints = [
             cp.hstack([position[0], velocity[0]]) == self.measured,
             position[1:] == later[0],
@@ -36,6 +36,12 @@ class MassPlan:
     def alone(cls, number: int, masses: int) -> "MassPlan":
         return cls(number, {other: cp.Variable(HORIZON) for other in range(masses)})
 
+    def measure(self, state: np.ndarray) -> None:
+        self.measured.value = state.copy()
+
+    def first_force(self) -> float:
+        return self.force.value[0]
+
     def operator(self) -> pm.Operator:
         shared = {f"position_{other}": plan for other, plan in self._near.items()}
         return pm.from_cvxpy(cp.Problem(cp.Minimize(self.cost), self.constraints), shared=shared)
@@ -48,9 +54,9 @@ async def serve(agent: str, masses: str, coordinator: str, keys: str, bind: str,
     async with pm.connect(plan.operator(), id=int(agent), **places) as node:
         async for line in lines:
             state, rounds = json.loads(line)
-            plan.measured.value = np.array(state)
+            plan.measure(np.array(state))
             result = await node.solve(shift=1, rounds=rounds)
-            print(json.dumps([result.status, result.rounds, plan.force.value[0]]), flush=True)
+            print(json.dumps([result.status, result.rounds, plan.first_force()]), flush=True)
 
 
 if __name__ == "__main__":

@@ -22,7 +22,7 @@ def test_the_command_prints_the_rows_of_the_named_measures():
     assert [line.split()[1] for line in printed.split(RESULTS.header)[1].splitlines()] == ["logs"] * 2 + ["table"] * 2
 
 
-@pytest.mark.parametrize("table", [RESULTS, CONDITIONS, grids.TABLE, rivals.TABLE, rounds.TABLE])
+@pytest.mark.parametrize("table", [RESULTS, CONDITIONS, grids.TABLE, grids.AC_TABLE, rivals.TABLE, rounds.TABLE])
 def test_each_table_stands_once_in_the_manual(table):
     assert (ROOT / "docs" / table.page).read_text(encoding="utf-8").count(table.header) == 1
 
@@ -38,13 +38,14 @@ def test_new_rows_replace_those_of_their_name_and_nothing_else(tmp_path, name, e
     assert (tmp_path / table.page).read_text() == f"Before\n\n{table.header}{expected}{other}"
 
 
-def test_a_grid_counts_only_at_its_published_optimum(tmp_path, monkeypatch):
+@pytest.mark.parametrize(("measure", "optimum"), [(grids.power_flow, "17,480"), (grids.alternating, "17,552")])
+def test_a_grid_counts_only_at_its_published_optimum(measure, optimum, tmp_path, monkeypatch):
     bench = Bench(tmp_path, tmp_path, 1, quick=True)
-    ((grid, agents, _, cost, _),) = grids.power_flow(bench)
-    assert (grid, agents, cost) == ("`5_pjm`", "5", "17,480")
-    monkeypatch.setattr(grids, "_published", lambda grid: "1.7481e+04")
+    ((grid, agents, _, cost, *_),) = measure(bench)
+    assert (grid, agents, cost) == ("`5_pjm`", "5", optimum)
+    monkeypatch.setattr(grids, "_published", lambda: {"5_pjm": grids._Published(5, "1.7481e+04", 17_555)})
     with pytest.raises(BenchError, match="PGLib has"):
-        list(grids.power_flow(bench))
+        list(measure(bench))
 
 
 def test_the_charging_error_tells_a_solved_schedule_from_a_selfish_one(tmp_path):
