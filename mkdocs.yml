@@ -47,6 +47,7 @@ nav:
   - Modelling:
       - cvxpy.md
       - names.md
+      - nonconvex.md
       - operators.md
       - models.md
       - power-flow.md

@@ -7,7 +7,9 @@ from proxmesh.method.settings import Settings
 from tests.support import ROOT
 
 
-@pytest.mark.parametrize("page", ["docs/method.md", "docs/names.md", "docs/solver.md", "README.md"])
+@pytest.mark.parametrize(
+    "page", ["docs/method.md", "docs/names.md", "docs/nonconvex.md", "docs/solver.md", "README.md"]
+)
 def test_the_examples_run_and_their_assertions_hold(page):
     examples = re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     assert examples
