@@ -48,6 +48,11 @@ class Comparison:
         tick: Callable[[], None] = lambda: None,
     ) -> None:
         check_agents(network.agents)
+        if others := [agent for agent, operator in enumerate(operators) if not operator.monotone]:
+            raise InputError(
+                f"compare needs a convex problem, and agent {others[0]} may not be convex: each method could find "
+                "another local minimum, so there is no one solution to measure errors against"
+            )
         self.system = AgentSystem(operators, network)
         most_rounds = max(_REFERENCE_ROUNDS_FACTOR * rounds, _LEAST_REFERENCE_ROUNDS)
         self.reference = Reference(self.system, tolerance, most_rounds, tick)

@@ -114,6 +114,8 @@ def test_bad_input_is_refused_before_the_work(compare, problem, tmp_path):
     for agents in (1, 1001):
         with pytest.raises(InputError, match="2 to 1,000 agents"):
             compare(problem(agents))
+    with pytest.raises(InputError, match="needs a convex problem, and agent 0"):
+        compare("ac-opf")
     assert compare(problem(), "--rounds", 0).exit_code == 2
 
 
