@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     SentDecisions = Decisions
     SentExhibits = Exhibits
 else:
-    SentDecisions = dict[str, list[bool | int | float | str]]
+    SentDecisions = dict[str, list[bool | int | float | str | None]]
     SentExhibits = Any
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -86,14 +87,26 @@ def reported(outcome: Outcome, operators: Sequence[Operator], steps: Sequence[Pr
     for agent, operator, step in zip(outcome.agents, operators, steps, strict=True):
         with blaming(agent):
             if (table := operator.decisions(step)) is not None:
-                decisions[agent] = table
+                decisions[agent] = _plain(table)
             report = operator.final_report(step, sums)
-        for name, table in report.tables.items():
-            tables.setdefault(name, {})[agent] = table
+            for name, table in report.tables.items():
+                tables.setdefault(name, {})[agent] = _plain(table)
         if report.outputs is not None:
             outputs = outputs or []
             outputs += report.outputs
     return replace(outcome, decisions=decisions, tables=tables, outputs=outputs)
+
+
+def _plain(table: Decisions) -> dict[str, Any]:
+    """A model's table in the form that can be sent and stored: columns of one length, holding numbers and text."""
+    length = max(map(len, table.values()), default=0)
+    return {str(name): [*map(_cell, cells), *[None] * (length - len(cells))] for name, cells in table.items()}
+
+
+def _cell(value: object) -> Any:
+    if isinstance(value, np.number | np.bool_ | np.ndarray):
+        value = value.tolist()
+    return value if isinstance(value, float | int | None) else str(value)
 
 
 def _exhibits(agents: Agents, steps: Steps, sums: dict[str, float], total: int) -> Exhibits:

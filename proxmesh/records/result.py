@@ -13,7 +13,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from proxmesh.errors import InputError
-from proxmesh.files.packing import to_plain
 from proxmesh.files.wording import suggest
 from proxmesh.method.reports import Outcome
 from proxmesh.method.status import HOPELESS, Status
@@ -124,12 +123,10 @@ class Result:
             solution=joined.values,
             names=joined.names,
             agents=joined.agents,
-            decisions={
-                agent: _plain(table) for outcome in deciding for agent, table in sorted(outcome.decisions.items())
-            },
+            decisions={agent: table for outcome in deciding for agent, table in sorted(outcome.decisions.items())},
             bad_input=telling.bad_input,
             tables={
-                name: {agent: _plain(table) for each in deciding for agent, table in each.tables.get(name, {}).items()}
+                name: {agent: table for each in deciding for agent, table in each.tables.get(name, {}).items()}
                 for name in sorted(tables)
             },
             shapes=joined.shapes,
@@ -293,11 +290,6 @@ def explain(outcome: Outcome) -> str:
     """Its message, with whom it leaves out."""
     why = f" ({'; '.join(outcome.excuses)})" if outcome.excuses else ""
     return outcome.message + (f"; without {name_agents(outcome.absent)}{why}" if outcome.absent else "")
-
-
-def _plain(table: Decisions) -> Decisions:
-    """A model may give its columns as NumPy arrays, or as lists of NumPy's numbers."""
-    return {name: cells.tolist() if isinstance(cells, np.ndarray) else to_plain(cells) for name, cells in table.items()}
 
 
 def _status(outcome: Outcome) -> Status:

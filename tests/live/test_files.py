@@ -11,6 +11,20 @@ from proxmesh.records.solves import read_solves
 from tests.live.fleet import MEAN, samples
 from tests.runtime.cluster import until
 
+ODD_CELLS = """
+import datetime
+import numpy as np
+import proxmesh as pm
+
+class Plant(pm.Quadratic):
+    def decisions(self, step):
+        kw, day = [np.float32(1.5), np.int64(3)], [datetime.date(2027, 1, 2)]
+        return {"slot": np.arange(2), "kw": kw, "name": np.array(["x", "y"]), "day": day}
+
+def build(agent, agents):
+    return Plant(np.ones(1), -np.ones(1))
+"""
+
 
 def test_a_refused_file_shows_as_stale_everywhere_until_it_is_mended(fleet):
     run = fleet(MEAN).up()
@@ -31,6 +45,13 @@ def test_a_refused_file_shows_as_stale_everywhere_until_it_is_mended(fleet):
     assert run.planned(0, mean=30)["stale"] == []
     until(lambda: run.check().exit_code == 0)
     assert all(line[:4].isdigit() and line[10] == "T" for name in run.processes for line in run.said(name).splitlines())
+
+
+def test_a_models_table_reaches_the_plan_and_the_coordinator_whatever_its_cells(fleet):
+    run = fleet(ODD_CELLS, agents=1).up("--share-decisions")
+    assert run.plan(0)["values"]["kw"] == [1.5, 3] and run.plan(0)["values"]["day"] == ["2027-01-02", None]
+    rows = until(lambda: run.table("coordinator", "decisions/agent-0.csv"))
+    assert [list(row.values()) for row in rows] == [["0", "1.5", "x", "2027-01-02"], ["1", "3", "y", ""]]
 
 
 def test_no_write_is_missed(fleet):
