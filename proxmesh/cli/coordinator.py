@@ -15,6 +15,7 @@ from proxmesh.coordinator.service import Coordinator
 from proxmesh.feeds.outlets import Feeds
 from proxmesh.problem import load_problem
 from proxmesh.records.logs import dated, log_to_stderr
+from proxmesh.records.text import counted
 from proxmesh.wire.address import Address, everywhere, require_protection
 from proxmesh.wire.key_files import coordinator_keys, key_folder, make_coordinator_keys
 from proxmesh.wire.waking import on_signals
@@ -64,7 +65,7 @@ def command(
             problem, listening, held, out, dashboard, False, announce if watch else None, folder, feeds
         ) as coordinator:
             on_signals([signal.SIGINT, signal.SIGTERM], coordinator.leave)
-            coordinator.say(f"coordinator: listening on {address} for {problem.agents:,} agents")
+            coordinator.say(f"coordinator: listening on {address} for {counted(problem.agents, 'agent')}")
             while True:
                 result = await coordinator.collect()
                 announce(result)

@@ -55,12 +55,13 @@ def output_options(command: Command) -> Command:
     return click.option("--out", type=folder, metavar="DIR", help="Where results, logs and state go.")(command)
 
 
-def print_result(result: Result, as_json: bool) -> None:
+def print_result(result: Result, as_json: bool, stamp: Callable[[str], str] = str) -> None:
+    """`stamp` dates the errors, where they are lines of a log."""
     if result.bad_input:
-        click.echo(f"error: {result.message}", err=True)
+        click.echo(stamp(f"error: {result.message}"), err=True)
     if as_json:
         click.echo(result.to_json())
     elif not result.bad_input:
         click.echo(summary(result))
     if result.save_error:
-        click.echo(f"error: {result.save_error}", err=True)
+        click.echo(stamp(f"error: {result.save_error}"), err=True)

@@ -1,6 +1,7 @@
 """Options and habits of the commands that use the network."""
 
 import sys
+from collections.abc import Callable
 from contextlib import redirect_stdout
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import click
 
 from proxmesh.cli.options import Command, print_result
 from proxmesh.protocol.endings import RESUMABLE
+from proxmesh.records.logs import dated
 from proxmesh.records.result import Result
 from proxmesh.records.summary import brief
 
@@ -39,6 +41,7 @@ class Announcer:
 
     def __init__(self, as_json: bool, numbered: bool) -> None:
         self._as_json, self._numbered, self._stdout = as_json, numbered and not as_json, sys.stdout
+        self._stamp: Callable[[str], str] = dated if numbered else str
         self._last: Result | None = None
 
     def __call__(self, result: Result) -> None:
@@ -53,4 +56,4 @@ class Announcer:
             return
         if self._numbered:
             click.echo("\n" * bool(self._last) + f"solve {result.sequence:,}")
-        print_result(result, self._as_json)
+        print_result(result, self._as_json, self._stamp)

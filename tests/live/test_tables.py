@@ -1,6 +1,7 @@
 """A built-in model's tables as readings, and a limit that the sites know differently."""
 
 import json
+import re
 
 import pytest
 
@@ -56,6 +57,7 @@ def test_all_keep_to_the_lowest_limit_that_any_site_has(car_parks):
     run.put(0, slots=[{"price": 0.2, "limit_kw": 18}] * 2)
     for agent in range(2):
         assert not run.planned(agent, lambda plan: "disagree on price" in plan["message"])["usable"]
+    until(lambda: re.search(r"^\d{4}-\S+ error: .* disagree on price", run.said(0), re.MULTILINE))
 
 
 def test_rows_are_checked_kept_and_replayed(car_parks):
