@@ -36,17 +36,20 @@ def test_the_steps_are_the_same_through_probes_and_new_parameters(horizons, monk
         count, each = len(alone), zip(twins, in_full(), np.split(points, ends), np.split(weights, ends), strict=False)
         for twin, step, point, weight in each:
             expected = twin.prox(point, Penalty(1.0, weight), EXACT, point)
-            np.testing.assert_allclose(step.private, expected.private, atol=1e-10)
+            np.testing.assert_allclose(step.private, expected.private, atol=1e-10 * abs(given[0].value))
             np.testing.assert_allclose(step.duals().bounds, expected.duals().bounds, atol=1e-8, rtol=1e-8)
         np.testing.assert_array_equal(z, np.concatenate([step.z for step in in_full()]))
         return count
 
-    for changed, value in ((0, 2.0), (0, -1.0), (1, 0.5), (2, 0.6)):
+    for changed, value in ((0, 2.0), (0, -1.0), (1, 0.5), (2, 0.6), (0, 1e6), (0, 1.0)):
         given[changed].value = copied[changed].value = value
         for agent in agents + twins:
             agent.read_parameters()
         counts = [lone_steps(points + 1e-7 * random.normal(size=len(points)), weights) for _ in range(4)]
         assert counts[-1] == 0
+        given[0].value = copied[0].value = given[0].value * (1 - 1e-6)
+        assert all(agent.read_parameters() for agent in agents + twins)
+        assert lone_steps(points, weights) == 0, "a new constant should not take an agent out of the stack"
         lone_steps(points * 2, weights)
         lone_steps(points, weights * 1e3)
         for _ in range(2):

@@ -1,5 +1,6 @@
 """Steps of quadratic programs from the last active set. While it stays, a step is an affine map of the point."""
 
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -42,6 +43,14 @@ class AffineStep:
         """The residual that rounding explains."""
         terms = self._step.terms(self.u)
         return TOLERANCE * terms + self.inverse.noise(self.u, terms)
+
+    def followed(self) -> "AffineStep | None":
+        """For the conditions' present constant, which moves the map and leaves its gain as it is."""
+        if not self.inverse.explicit:
+            return None
+        moved, step = copy(self), Step(self._step.saddle, self.point)
+        moved._step, moved.u = step, self.u + self.inverse.accurate.dot(step.force(self.u) - self.face.slope)
+        return moved
 
     def solve(self, step: Step) -> Solution | None:
         face, inverse, explicit = self.face, self.inverse, self.inverse.explicit

@@ -68,6 +68,11 @@ class Inverse:
         return gain
 
     @property
+    def accurate(self) -> "Inverse":
+        """The same with pivoting."""
+        return self
+
+    @property
     def explicit(self) -> bool:
         """Whether `gain_matrix` is cheap, or known already."""
         small = len(self.free) * len(self.saddle.weight) <= MOST_GAIN
@@ -103,5 +108,9 @@ class QuickInverse(Inverse):
         return self._solve(force * self._signed) * self._scale
 
     @cached_property
+    def accurate(self) -> Inverse:
+        return Inverse(self.saddle, self.free)
+
+    @cached_property
     def gain_matrix(self) -> Array:
-        return Inverse(self.saddle, self.free).gain_matrix
+        return self.accurate.gain_matrix

@@ -225,7 +225,10 @@ class Parts:
         return [own[start:end] for start, end in pairwise(ends)]
 
     def set_bounds(self, lower: Array, upper: Array) -> None:
-        self.simple.set_bounds(np.maximum(lower, self._domain[0]), np.minimum(upper, self._domain[1]))
+        """Equal ones leave the old arrays in place, which tells the solvers that nothing has changed."""
+        lower, upper = np.maximum(lower, self._domain[0]), np.minimum(upper, self._domain[1])
+        if np.count_nonzero(lower != self.simple.lower) or np.count_nonzero(upper != self.simple.upper):
+            self.simple.set_bounds(lower, upper)
 
     def set_offsets(self, offsets: Sequence[Array], cone_offset: Array | None) -> None:
         for at, offset in enumerate(offsets):

@@ -61,14 +61,16 @@ class Program:
 
     def update(self) -> None:
         """Reads the problem's vectors again. A limit that has moved far away must not take the solution with it."""
-        size = largest(self._warm.last.u)
-        self._peaks[0] = max(self._peaks[0], self._largest_datum(), size / FAR**2)
-        self.conditions.update()
+        given, size, known = self.conditions, largest(self._warm.last.u), self.affine_step
+        stairs, self._peaks[0] = given.stairs, max(self._peaks[0], self._datum, size / FAR**2)
+        given.update()
         self._warm.update()
         self._solved = self._checked = False
         self._conic, self._datum = None, self._largest_datum()
         if self._datum > FAR * max(self._peaks[0], size):
-            self._warm.start(*np.zeros((2, self.conditions.size)))
+            self._warm.start(*np.zeros((2, given.size)))
+        elif known and given.stairs is stairs and self._peaks[0] <= FAR * self._datum:
+            self._warm.affine_step = known.followed()
 
     def set_constant(self, linear: Array, coupled: Array) -> None:
         """In place of the linear cost, and of the coupled constraints' offsets."""

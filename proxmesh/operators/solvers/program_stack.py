@@ -99,11 +99,14 @@ class ProgramStack(NamedStack):
             self._weights = weights.copy()
             for row in np.logical_or.reduceat(changed, [own.start for own in self._own]).nonzero()[0].tolist():
                 self._penalties[row], self._entered[row] = Penalty(1.0, self._weights[self._own[row]]), None
+        problems, alone = [problem() for problem in self._problems], {}
+        for row, (problem, entered) in enumerate(zip(problems, self._entered, strict=True)):
+            if entered and (known := problem.affine_step) and known.inverse is entered.inverse:
+                self._enter(row, known, entered)  # New parameters may have moved it.
         self._points.put(self._padded, points)
         with np.errstate(all="ignore"):
             together, holds = self._maps.steps(self._points)
         z = together.u.take(self._maps.places.take(self._padded))
-        problems, alone = [problem() for problem in self._problems], {}
         for row, (problem, entered, held) in enumerate(zip(problems, self._entered, holds.tolist(), strict=True)):
             if not held or entered is None or entered is not problem.affine_step:
                 own, before = self._own[row], problem.affine_step

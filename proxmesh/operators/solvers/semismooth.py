@@ -10,6 +10,7 @@ import numpy as np
 
 from proxmesh.operators.arrays import TINY, Indices, dense, largest, norm
 from proxmesh.operators.penalty import Array
+from proxmesh.operators.solvers.active_set import AffineStep
 from proxmesh.operators.solvers.conditions import Conditions, Solution
 from proxmesh.operators.solvers.cones import Derivative
 from proxmesh.operators.solvers.entries import Entries, entries_of, joined, summed
@@ -42,7 +43,7 @@ class _Point(NamedTuple):
 class Semismooth:
     """A u is returned only if its recomputed residual is down to rounding, or meets the step's accuracy."""
 
-    affine_step = None
+    affine_step: AffineStep | None = None
     _point: _Point
     _scale: Array
     _solve: Solver | None

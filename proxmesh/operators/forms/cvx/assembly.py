@@ -92,7 +92,7 @@ class Assembly(Lagrangian):
         """The slots that a new assembly is needed for."""
         self._squares = _Squares(matrix[self._squared], weights[self._squared])
         self._place_cost()
-        terms = [self._squares, Box(*self._bounds()) if order.size else Box([0.0], [0.0])]
+        terms = [self._squares, Box(*self._place_bounds()) if order.size else Box([0.0], [0.0])]
         terms.append(Polyhedron(matrix[self._below], -offsets[self._below], matrix[self._equal], -offsets[self._equal]))
         if len(self._conic):
             terms.append(_InCones(Cones(-compressed(matrix[self._conic]), offsets[self._conic], self._cones)))
@@ -120,7 +120,7 @@ class Assembly(Lagrangian):
         single = (counts == 1)[rows] & (kinds[rows] == Kind.BELOW)
         self._size, self._bounding, self._bounded = matrix.shape[1], rows[single], columns[single]
         self._factors = np.asarray(matrix[self._bounding, self._bounded]) if single.any() else np.zeros(0)
-        lower, upper = self._bounds()
+        lower, upper = self._place_bounds()
         below = (kinds == Kind.BELOW) & (offsets > -np.inf) & ((counts > 0) | (offsets > 0))
         if (lower > upper).any():  # left for the solver, which ends the run as infeasible
             self._bounding, self._bounded, self._factors = self._bounding[:0], self._bounded[:0], self._factors[:0]
@@ -140,11 +140,13 @@ class Assembly(Lagrangian):
         self._cost_moves = bool(moving[self._squared].any() or moving[self._height :].any())
         return counts
 
-    def _bounds(self) -> tuple[Array, Array]:
+    def _place_bounds(self) -> tuple[Array, Array]:
         limits, above = -self._vector[self._bounding] / self._factors, self._factors > 0
         lower, upper = np.full(self._size, -np.inf), np.full(self._size, np.inf)
         np.maximum.at(lower, self._bounded[~above], limits[~above])
         np.minimum.at(upper, self._bounded[above], limits[above])
+        self._tightest = limits == np.where(above, upper[self._bounded], lower[self._bounded])
+        """Which of the rows set them."""
         return lower, upper
 
     def _place_cost(self) -> None:
@@ -157,7 +159,7 @@ class Assembly(Lagrangian):
         if not np.isfinite(parameters.sum() + self._parameters.sum()):
             return False
         self._parameters, self._vector = parameters, self._vector_at(parameters)
-        lower, upper = self._bounds() if self._bounds_move else (None, None)
+        lower, upper = self._place_bounds() if self._bounds_move else (None, None)
         if self._cost_moves:
             self._place_cost()
         self._problem.update(
@@ -210,9 +212,8 @@ class Assembly(Lagrangian):
             found[self._conic] = duals.cones
         if len(self._bounding):
             # The rows that set a bound share its multiplier evenly, as they do at an interior point's limit.
-            (lower, upper), at = self._bounds(), self._bounded
-            limits, pulls = -self._vector[self._bounding] / self._factors, duals.bounds[at] / self._factors
-            holds = (limits == np.where(self._factors > 0, upper[at], lower[at])) & (pulls > 0)
+            at, pulls = self._bounded, duals.bounds[self._bounded] / self._factors
+            holds = self._tightest & (pulls > 0)
             found[self._bounding[holds]] = pulls[holds] / np.bincount(at[holds])[at[holds]]
         return found
 

@@ -48,7 +48,8 @@ class Target:
     def set_values(self, writer: int, outputs: Outputs, values: Array) -> None:
         """An entry with the factor 0 is one that the model does not use. Another agent's model may, so it is kept."""
         if (leaf := self._leaf.get()) is not None:
-            if not outputs.factor.all() and leaf.sparse_idx is None and isinstance(leaf.value, np.ndarray):
+            unused = np.count_nonzero(outputs.factor) < len(values)
+            if unused and leaf.sparse_idx is None and isinstance(leaf.value, np.ndarray):
                 values = np.where(outputs.factor, values, leaf.value.ravel())
             leaf.save_value(values.reshape(self.shape))
 
