@@ -74,6 +74,8 @@ HARD = {
     "variables with no cost disagree near zero": (7005956, programs.lp_by_rows),
     "a soft step rounds the costs to zero": (8100860, programs.lp_by_rows),
     "nearly parallel rows magnify a spread": (9006165, programs.qp_by_rows),
+    "a conflict with no price is not rounding": (3324, programs.two_stages),
+    "nor is one that only a large price resolves": (259, programs.two_stages),
     "a map's forces are all zero at the solution": (831, terms.monotone_maps),
 }
 WARM = {

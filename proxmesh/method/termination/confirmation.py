@@ -109,26 +109,38 @@ def _late_probe(
     primal |= (forceless | (spoilt & criteria.blurred(totals))) & (
         totals.primal.residual > ROUNDING * totals.primal.size
     )
+    spent = 0.0
     if refusals >= STRICT_AUDITS:
-        # An agent's own rows can hold a variable at their rounding error. A real conflict has a price by now.
+        # An agent's own rows can hold a variable at their rounding error, however hard a probe pulls. So such a
+        # residual counts only by what the agents' costs rise.
         held = (totals.magnitude <= NOT_ZERO * totals.spread) & (totals.spread * totals.force <= ROUNDING * sums.costs)
-        primal &= dual | totals.multiplier | ~held
+        held &= primal & ~dual & ~totals.multiplier
+        if held.any():
+            spent = _rise(probes, _hold(probes, totals.primal, held, held, EXACT_HOLD, allowance, tolerance)[0])
+        primal &= ~held
     urgent = dual & ~_harmless(totals, ~primal, least_curvature, allowance, tolerance)
     noise, weight = (yield from _rounding_cost(probes)) if forceless else (0.0, 1.0)
     if forceless and not sums.costs > HOLD * noise:  # The objective is zero but for rounding, or there is none.
         primal &= weight * totals.primal.error**2 > noise
         urgent &= totals.dual.error**2 > noise * weight
         allowance = max(allowance, noise)
-    return _probe(probes, primal, dual, urgent, spoilt, allowance, tolerance)
+    return _probe(probes, primal, dual, urgent, spoilt, allowance, tolerance, spent)
 
 
 def _probe(
-    probes: Probes, primal: Mask, dual: Mask, urgent: Mask, spoilt: bool, allowance: float, tolerance: float
+    probes: Probes,
+    primal: Mask,
+    dual: Mask,
+    urgent: Mask,
+    spoilt: bool,
+    allowance: float,
+    tolerance: float,
+    spent: float = 0.0,
 ) -> Held:
-    """Hold each side in turn, and launch the sum of what that costs."""
+    """Hold each side in turn, and launch the sum of what that costs and what was `spent` before."""
     hold = EXACT_HOLD if spoilt else HOLD
     steps, cost = _hold(probes, probes.totals.primal, primal, primal, hold, allowance, tolerance)
-    cost += _release(probes, dual, urgent, allowance, tolerance)
+    cost += spent + _release(probes, dual, urgent, allowance, tolerance)
     # Where no force says how much a disagreement matters, the steps that agree are the answer too.
     return Held(steps, allowance, probes.sums.adding(cost, (primal & (spoilt | dual)).any()))
 
@@ -215,10 +227,15 @@ def _hold(
 
     if not is_primal and criteria.forceless(probes.statistics) and isfinite(probes.statistics.objective):
         # Free of its forces, a cost can only fall. If it rises, the step was lost in rounding and confirms nothing.
-        return held, abs(float((probes.agents.terms(steps).costs - probes.agents.terms(held).costs).sum()))
+        return held, _rise(probes, held)
     # By convexity the cost changes by at most the way on the held side, times the change on the free side.
     change = np.where(in_z, held.forces() - forces, held.z - z)
     return held, float(abs(((target - present) * change).sum()) + np.abs(moved * copies(side.rounding) * change).sum())
+
+
+def _rise(probes: Probes, held: Steps) -> float:
+    """By how much the block's costs differ at a probe's steps."""
+    return abs(float((probes.agents.terms(held).costs - probes.agents.terms(probes.steps).costs).sum()))
 
 
 def _with_prices(held: Steps, probes: Probes) -> Steps:
