@@ -7,6 +7,7 @@ import proxmesh as pm
 from proxmesh.operators.terms.term import Term
 from tests.hunt import changes, programs, search, terms, utilities
 from tests.hunt.draws import mistake
+from tests.splitting.models import ball
 
 FIRST_SEEDS = [search.FAMILIES.index(family) for family in search.SHARES]
 
@@ -141,6 +142,13 @@ SETTINGS = {
 @pytest.mark.parametrize(("problem", "solver"), SETTINGS.values(), ids=SETTINGS)
 def test_a_poor_setting_or_start_costs_rounds_and_not_the_truth(problem, solver):
     assert search.examine(*problem, max_rounds=700, **solver).mistake is None
+
+
+@pytest.mark.parametrize("alpha", [1e12, 1e14, 1e15, 1e16, 1e18])
+def test_a_price_that_is_lost_in_rounding_is_not_taken_for_zero(alpha):
+    problem, owners = ball(np.random.default_rng(0))
+    result = pm.solve(pm.split(problem, owners), alpha=alpha, max_rounds=20)
+    assert result.status != "converged" or result.objective == pytest.approx(problem.solve(), rel=1e-4)
 
 
 def test_a_pin_of_one_coordinate_does_not_excuse_the_rounding_of_another():

@@ -146,11 +146,15 @@ def _probe(
 
 
 def _in_doubt(totals: Totals, allowance: float, tolerance: float) -> tuple[Mask, Mask]:
-    """The open primal and dual residuals, and those of values that a far too soft step may have rounded alike."""
-    primal, dual = criteria.open_residuals(totals, tolerance)
-    blur = EPSILON * totals.force / totals.weight
-    lost = (blur * totals.force > allowance) & (blur > criteria.slack(tolerance) * totals.magnitude)
+    """The open primal and dual residuals, and those of values that are lost."""
+    (primal, dual), lost = criteria.open_residuals(totals, tolerance), _lost(totals, allowance, tolerance)
     return primal | (lost & ~totals.multiplier), dual | (lost & totals.multiplier)
+
+
+def _lost(totals: Totals, allowance: float, tolerance: float) -> Mask:
+    """The values that a far too soft step may have rounded alike."""
+    blur = EPSILON * totals.force / totals.weight
+    return (blur * totals.force > allowance) & (blur > criteria.slack(tolerance) * totals.magnitude)
 
 
 def _harmless(totals: Totals, agreed: Mask, curvature: Array | float, allowance: float, tolerance: float) -> Mask:
@@ -159,6 +163,7 @@ def _harmless(totals: Totals, agreed: Mask, curvature: Array | float, allowance:
     primal, dual = totals.primal, totals.dual
     bounded = ~totals.multiplier & (np.square(totals.holders * dual.error) < allowance * curvature)
     settled = agreed & (dual.error * dual.weight <= criteria.slack(tolerance) * primal.size)
+    settled &= ~_lost(totals, allowance, tolerance)
     return bounded | (settled & (FAR * dual.error * primal.size <= allowance))
 
 
@@ -179,16 +184,18 @@ def _rounding_cost(probes: Probes) -> Exchanges[tuple[float, Array]]:
 
 
 def _release(probes: Probes, chosen: Mask, urgent: Mask, allowance: float, tolerance: float) -> float:
-    """What holding the dual side costs. A far too stiff step hides a slope in its rounding. The first probe then only
-    shows that slope, and a second follows it, unless it is the operator's own rounding."""
+    """What holding the dual side costs. A far too stiff step hides a slope or a price in its rounding. The first probe
+    then only shows it, and a second follows it, unless it is the operator's own rounding."""
     totals, dual = probes.totals, probes.totals.dual
     held, cost = _hold(probes, dual, chosen, urgent, HOLD, allowance, tolerance)
-    hidden = urgent & ~totals.multiplier & (dual.residual <= dual.rounding)
+    hidden = urgent & (dual.residual <= dual.rounding)
     if not (hidden.any() and cost <= allowance):
         return cost
-    slopes = np.abs(held.forces())
-    slopes = probes.agents.holdings.largest(slopes * (slopes > NOISE * probes.stated_curvature * np.abs(held.z)))
-    hidden &= slopes * totals.magnitude > allowance
+    priced, z, forces = probes.copies(totals.multiplier), np.abs(held.z), np.abs(held.forces())
+    bent = probes.stated_curvature * z
+    slopes = np.where(priced, z * ((bent > NOISE * forces) | (bent == 0)), forces * (forces > NOISE * bent))
+    slopes = probes.agents.holdings.largest(slopes)
+    hidden &= slopes * totals.primal.size > allowance
     found = dual._replace(
         size=np.where(hidden, slopes, dual.size), residual=dual.residual * ~hidden, rounding=dual.rounding * ~hidden
     )
