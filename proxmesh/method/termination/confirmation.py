@@ -152,8 +152,8 @@ def _in_doubt(totals: Totals, allowance: float, tolerance: float) -> tuple[Mask,
 
 
 def _lost(totals: Totals, allowance: float, tolerance: float) -> Mask:
-    """The values that a far too soft step may have rounded alike."""
-    blur = EPSILON * totals.force / totals.weight
+    """The values that a far too soft step may have rounded alike, or that the next one would carry far off."""
+    blur = (EPSILON * totals.force + np.abs(totals.imbalance)) / totals.weight
     return (blur * totals.force > allowance) & (blur > criteria.slack(tolerance) * totals.magnitude)
 
 
