@@ -112,7 +112,9 @@ def main(
         click.echo(f"({name} took {seconds} s, from a load of {others})", err=True)
         if write:
             table.write(ROOT / "docs", rows, name if table is RESULTS else None)
-            CONDITIONS.write(ROOT / "docs", [(name, commit(), machine(), others, str(repeats), seconds)], name)
+            usual = f"taken on {machine()}," in (ROOT / "docs" / CONDITIONS.page).read_text(encoding="utf-8")
+            conditions = name, commit(), others, str(repeats), seconds, "" if usual else machine()
+            CONDITIONS.write(ROOT / "docs", [conditions], name)
     sys.exit(failed)
 
 

@@ -42,8 +42,8 @@ class Table(NamedTuple):
         path.write_text("".join([before, header, *lines, after.removeprefix("".join(old))]), encoding="utf-8")
 
 
-RESULTS = Table("performance.md", ("Name", "Measure", "proxmesh", "Beside", "Ratio"))
-CONDITIONS = Table("performance.md", ("Name", "Commit", "Machine", "Load", "Repeats", "Seconds"))
+RESULTS = Table("performance.md", ("Name", "Measure", "proxmesh", "Compared with", "Ratio"))
+CONDITIONS = Table("performance.md", ("Name", "Commit", "Load", "Repeats", "Seconds", "Machine"))
 
 
 def markdown(cells: Cells) -> str:
