@@ -242,7 +242,7 @@ def _matrix(name: str, rows: Sequence[tuple[int | None, list[float]]]) -> Matrix
 
 def _refuse_nan(name: str, matrix: Matrix, line: Callable[[int], int | None]) -> None:
     columns = _NEEDED_COLUMNS.get(name, range(matrix.shape[1]))
-    for row, column in np.argwhere(np.isnan(matrix[:, columns]))[:1]:
+    for row, column in np.argwhere(np.isnan(matrix[:, columns]))[:1].tolist():
         raise NotData(line(row), f"column {columns[column] + 1} of mpc.{name} is NaN in row {row + 1}; write a number")
 
 

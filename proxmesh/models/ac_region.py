@@ -79,7 +79,7 @@ class AcRegion(OptiOperator):
         voltages = {"voltage": self._at(step, region.voltage)}
         return [
             *exhibits(buses, self._at(step, region.load), prices, self.objective(step), lines),
-            Quantity("losses", float(np.sum(lines["loss_mw"])), "MW"),
+            Quantity("losses", sum(map(float, lines["loss_mw"])), "MW"),
             Chart("Bus voltage", list(map(str, buses)), "per unit", lines=voltages, limits=bounds, axis="bus"),
         ]
 

@@ -173,7 +173,7 @@ class Grid:
     def ac_buses(self) -> AcBuses:
         columns = [_REACTIVE_DEMAND, _REACTIVE_SHUNT, _VOLTAGE_MIN, _VOLTAGE_MAX]
         every, isolated = AcBuses(*self._case.bus[:, columns].T), self._case.bus[:, _TYPE] == _ISOLATED
-        self._check("bus", isolated | np.isfinite(every[:2]).all(axis=0), "QD and BS must be finite")
+        self._check("bus", isolated | np.isfinite(np.array(every[:2])).all(axis=0), "QD and BS must be finite")
         self._check(
             "bus",
             isolated | (every.least <= every.most) & (every.most > 0),

@@ -233,7 +233,7 @@ class Site(ColumnOperator):
             column = self._columns[index]
             if self._keys[column] not in self._all_levels:
                 origins[name] = centring.origin(self._all_levels, self._keys[column])
-                blocks.append(np.subtract(data.columns[column], origins[name]))
+                blocks.append(np.asarray(data.columns[column]) - origins[name])
                 coefficients.append(name)
                 continue
             # A column's indicators add up to a constant, so beside another constant its first level is the baseline.

@@ -75,7 +75,7 @@ def select_samples(table: Table, roles: ColumnRoles) -> Samples:
         weights = table.numbers(roles.weights, rows)
         insist(
             weights >= 0,
-            lambda row: f"{table.place(rows[row])}, column {quoted(roles.weights or '')}",
+            lambda row: f"{table.place(int(rows[row]))}, column {quoted(roles.weights or '')}",
             lambda row: f"the weight is {weights[row]:g}; it cannot be negative",
         )
         kept[rows] = weights > 0
@@ -157,8 +157,8 @@ def _holds_text(table: Table, name: str, kept: NDArray[np.bool_]) -> bool:
     if not text.any():
         if len(rows) and all(_ROOM_OR_NUMBER.fullmatch(table.cell(name, row)) for row in rows[:20].tolist()):
             warn(
-                f"{table.path}, column {quoted(name)}: cells such as {quoted(table.cell(name, rows[0]))} are read as "
-                "numbers with an exponent; if they are names, put a letter before each"
+                f"{table.path}, column {quoted(name)}: cells such as {quoted(table.cell(name, int(rows[0])))} are "
+                "read as numbers with an exponent; if they are names, put a letter before each"
             )
         return False
     words = table.words(name, rows[text])

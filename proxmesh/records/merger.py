@@ -53,7 +53,7 @@ class Merger:
         if final_round is None:
             rows = rows[rows[:, 0] <= settled]
         elif final_round > rows[:, 0].max(initial=self._taken):
-            rows = np.concatenate([rows, _blank(np.array([final_round]))])
+            rows = np.concatenate([rows, _blank(np.array([final_round], float))])
         if not len(rows):
             return rows
         self._taken = int(rows[-1, 0])

@@ -124,7 +124,7 @@ class Graph:
         root, radius = 0, int(self.distances(0).max())
         for _ in range(_CENTRE_SWEEPS):
             candidate = int(np.lexsort((-self.degrees, bound))[0])
-            if radius <= max(bound[candidate], 1):
+            if radius <= max(int(bound[candidate]), 1):
                 break
             reach = self.distances(candidate)
             if reach.max() < radius:

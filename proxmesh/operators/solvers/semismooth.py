@@ -139,7 +139,7 @@ class Semismooth:
         self._scale, self._square = scale, Entries(rows, columns, values)
         self._whole = None if saddle.layout.sparse and given.parts.potential else self._square.dense(*[given.size] * 2)
         self._lower, self._upper, self._l1 = stairs.lower / scale, stairs.upper / scale, stairs.l1 * scale
-        self._boxed = bool(np.isfinite([stairs.lower, stairs.upper]).any())
+        self._boxed = bool(np.isfinite(np.append(stairs.lower, stairs.upper)).any())
         floors = np.where(saddle.layout.signs < 0, self._lower, -np.inf)
         self._floors = floors if np.isfinite(floors).any() else None
         self._weights = (self._entropy * scale)[self._entropic]
@@ -217,7 +217,9 @@ class Semismooth:
             derivative[places[:, :, None], places[:, None, :]] += weighted @ vectors
         square = square.dot(derivative) if turns else square * slopes
         derivative.reshape(-1)[:: size + 1] -= 1
-        return factorised(square - derivative) if self._libraries else inverted(square - derivative).dot
+        if self._libraries:
+            return factorised(square - derivative)
+        return inverted(square - derivative).dot
 
     def _sparse_factors(self, slopes: Array, turns: Turns, square: Entries) -> Solver:
         """Solves (K + 1 / D - 1) du = residual, which is symmetric. Each eigenvector of a cone's D gets a row."""

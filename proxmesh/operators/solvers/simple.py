@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from proxmesh.errors import InputError, LocallyInfeasibleError
-from proxmesh.operators.arrays import ROUNDING, TINY, Indices, largest
+from proxmesh.operators.arrays import ROUNDING, TINY, Indices, Mask, largest
 from proxmesh.operators.penalty import Array
 
 ON_BOUND = 1e-6
@@ -105,7 +105,7 @@ class Simple:
         bent = slopes * unit
         return np.diag(slopes) + np.outer(bent * extra / np.maximum(slack, TINY), bent) * (group[:, None] == group)
 
-    def _free(self, x: Array) -> Array:
+    def _free(self, x: Array) -> Mask:
         return (x > self.lower) & (x < self.upper) & ((x != 0) | (self.l1 == 0))
 
     def _shrunk(self, force: Array) -> Array:

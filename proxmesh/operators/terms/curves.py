@@ -59,7 +59,7 @@ class Softplus(Curve):
         return np.logaddexp(0, t)
 
     def derivatives(self, t: Array) -> tuple[Array, Array]:
-        small = np.exp(-np.minimum(np.abs(t), 300))
+        small = np.exp(np.maximum(-np.abs(t), -300.0))
         large = 1 / (1 + small)
         small *= large
         return np.where(t > 0, large, small), small * large

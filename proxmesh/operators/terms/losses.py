@@ -188,7 +188,7 @@ class Logistic(_CurvedLoss):
         return -1 / (1 + np.exp(np.minimum(fitted, 700)))
 
     def _bends(self, fitted: Array) -> Array:
-        small = np.exp(-np.minimum(np.abs(fitted), 300))
+        small = np.exp(np.maximum(-np.abs(fitted), -300.0))
         return small / (1 + small) ** 2
 
     def conic_form(self) -> ConicForm:

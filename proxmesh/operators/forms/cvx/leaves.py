@@ -186,7 +186,8 @@ class Parameters:
         for reading, value in zip(self._derived, values.derived, strict=True):
             if value is None or not np.isfinite(value).all():
                 raise InputError(f"{reading.name} is not finite at the parameters' values")
-        vector = np.concatenate([(1.0,), *values.plain[: self._slotted], *values.derived])
+        known = [value for value in (*values.plain[: self._slotted], *values.derived) if value is not None]
+        vector = np.concatenate([np.ones(1), *known])
         if np.isnan(vector).any():
             pairs = zip(self._plain, values.plain, strict=True)
             bad = next(one for one, value in pairs if value is not None and np.isnan(value).any())

@@ -160,7 +160,7 @@ class OptiOperator(Operator):
 
     def _checked_limits(self, values: Array) -> tuple[Array, Array]:
         lower, upper = self._limits(values)
-        for row in np.flatnonzero(np.isnan(lower) | np.isnan(upper))[:1]:
+        for row in np.flatnonzero(np.isnan(lower) | np.isnan(upper))[:1].tolist():
             raise InputError(f"a limit of {self.describe(row)} is NaN at the parameters' values")
         return lower, upper
 
