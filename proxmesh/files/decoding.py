@@ -5,8 +5,6 @@ import re
 from contextlib import suppress
 from pathlib import Path
 
-import chardet
-
 from proxmesh.errors import InputError
 from proxmesh.files.wording import quoted, warn
 
@@ -33,6 +31,8 @@ def checked_encoding(given: object) -> str:
 
 def decode(path: Path, data: bytes, named: str | None) -> str:
     """One key serves all of a model's files, so a file in Unicode is read as such whatever is `named`."""
+    import chardet  # It takes over 30 MiB, which a program that reads no file is spared.
+
     choices = (*_UNICODE, _WESTERN)
     found = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=choices, compat_names=False)["encoding"]
     encoding = found if found in _UNICODE else named or found

@@ -100,7 +100,11 @@ def reported(outcome: Outcome, operators: Sequence[Operator], steps: Sequence[Pr
 def _plain(table: Decisions) -> dict[str, Any]:
     """A model's table in the form that can be sent and stored: columns of one length, holding numbers and text."""
     length = max(map(len, table.values()), default=0)
-    return {str(name): [*map(_cell, cells), *[None] * (length - len(cells))] for name, cells in table.items()}
+    return {str(name): _column(cells) + [None] * (length - len(cells)) for name, cells in table.items()}
+
+
+def _column(cells: Sequence[object]) -> list[Any]:
+    return list(cells if set(map(type, cells)) <= {float, int, str} else map(_cell, cells))
 
 
 def _cell(value: object) -> Any:

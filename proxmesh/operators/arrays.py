@@ -143,7 +143,8 @@ def norm(vector: Array) -> float:
 
 
 def largest(array: Array) -> float:
-    return float(np.abs(array).max(initial=0.0))
+    sizes = np.abs(array).ravel()  # For a short array, argmax is quicker than max.
+    return float(sizes[sizes.argmax()]) if len(sizes) else 0.0
 
 
 def dense(held: Matrix) -> Array:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxmesh.operators.arrays import Indices, Mask, Matrix, compressed, is_sparse
+from proxmesh.operators.arrays import Indices, Mask, Matrix, compressed, is_sparse, largest
 from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.entries import Entries, entries_of
 
@@ -66,8 +66,8 @@ def tiny_entries(entries: Entries) -> tuple[Mask, Mask]:
 
 def without_noise(constants: Array) -> Array:
     """They are judged beside the largest of them, or 1."""
-    sizes = np.abs(constants)
-    return np.where(sizes < min(ROUNDED_SHARE * sizes.max(initial=1.0), LARGEST), 0.0, constants)
+    floor = min(ROUNDED_SHARE * max(largest(constants), 1.0), LARGEST)
+    return np.where(np.abs(constants) < floor, 0.0, constants)
 
 
 def doubtful(constants: Array, entries: Entries) -> Mask:

@@ -137,8 +137,8 @@ class Program:
     def _largest_datum(self) -> float:
         """Of the constant, and of the bounds that x has come near."""
         given = self.conditions
-        bounds = np.abs([given.parts.simple.lower, given.parts.simple.upper])
-        near = bounds.max(initial=0.0, where=bounds <= FAR * largest(self._warm.last.u[: given.variables]))
+        bounds = np.concatenate([given.parts.simple.lower, given.parts.simple.upper])
+        near = largest(bounds[np.abs(bounds) <= FAR * largest(self._warm.last.u[: given.variables])])
         return max(largest(given.constant), near)
 
     def _forget_far_steps(self) -> None:

@@ -1,6 +1,7 @@
 """A standard form at given values of its parameters, as the terms that the inner solvers take."""
 
 from itertools import compress
+from math import isfinite
 
 import numpy as np
 
@@ -156,7 +157,7 @@ class Assembly(Lagrangian):
         """Take new parameter values and keep the factorisations, if only vectors change. Says whether it did."""
         if len(self._rigid) and (parameters[self._rigid] != self._parameters[self._rigid]).any():
             return False
-        if not np.isfinite(parameters.sum() + self._parameters.sum()):
+        if not isfinite((parameters + self._parameters).sum()):
             return False
         self._parameters, self._vector = parameters, self._vector_at(parameters)
         lower, upper = self._place_bounds() if self._bounds_move else (None, None)
@@ -195,7 +196,7 @@ class Assembly(Lagrangian):
 
     def columns(self, step: Prox) -> Array:
         """The value of each column of the form, and a last zero."""
-        return np.append(self._x(step), 0.0)[self._places]
+        return np.concatenate([self._x(step), np.zeros(1)]).take(self._places)
 
     def multipliers(self, step: Prox) -> Array:
         """Of each row of the form, with CVXPY's signs. NaN where the solver gives none."""

@@ -187,8 +187,8 @@ class Parameters:
             if value is None or not np.isfinite(value).all():
                 raise InputError(f"{reading.name} is not finite at the parameters' values")
         known = [value for value in (*values.plain[: self._slotted], *values.derived) if value is not None]
-        vector = np.concatenate([np.ones(1), *known])
-        if np.isnan(vector).any():
+        vector = np.concatenate([np.array([1.0]), *known])
+        if np.count_nonzero(np.isnan(vector)):
             pairs = zip(self._plain, values.plain, strict=True)
             bad = next(one for one, value in pairs if value is not None and np.isnan(value).any())
             raise InputError(f"parameter {bad.name} holds NaN; give a number")
