@@ -76,7 +76,7 @@ class Round:
     def update(self, steps: Array) -> None:
         """Finish the round, given the proximal steps here and at the neighbours."""
         for columns, state in self._pieces:
-            targets = self._targets @ steps[columns]
+            targets = self._targets.dot(steps[columns])
             targets *= self._gain
             state *= self._keep
             state += targets
