@@ -52,7 +52,7 @@ class MqttLink:
                 raise InputError(
                     f"--mqtt-ca {broker.authority} holds no certificates that can be read: {error}"
                 ) from None
-        client.on_connect = lambda _client, _data, _flags, reason, _more: self._on_loop(self._greeted, reason)
+        client.on_connect = lambda _client, _data, _flags, reason, _more: self._answered(reason)
         client.on_subscribe = lambda _client, _data, _id, reasons, _more: self._on_loop(self._subscribed, reasons)
         client.on_message = lambda _client, _data, message: self._on_loop(self._heard, message, time.time())
         client.on_disconnect = lambda *_: self._on_loop(self._lost, "the connection has ended")
@@ -87,6 +87,11 @@ class MqttLink:
         if not self._closing:
             with suppress(RuntimeError):  # The loop has closed.
                 self._loop.call_soon_threadsafe(call, *arguments)
+
+    def _answered(self, reason: Any) -> None:
+        if self._closing:  # paho forgets a `disconnect` that came while it dialled.
+            self._client.disconnect()
+        self._on_loop(self._greeted, reason)
 
     def _greeted(self, reason: Any) -> None:
         if reason.is_failure:

@@ -1,9 +1,14 @@
 """Readings and plans through a real Mosquitto."""
 
+import asyncio
 import json
+import socket
+import threading
 
 import pytest
 
+from proxmesh.feeds.broker import Broker
+from proxmesh.feeds.mqtt import MqttLink
 from tests.live.fleet import samples
 from tests.runtime.cluster import until
 
@@ -82,3 +87,25 @@ def test_with_a_password_and_tls(fleet, broker):
     until(lambda: "check the user and the password" in run.said("mistaken"))
     until(lambda: "certificate verify failed" in run.said("untrusting"))
     assert not any("sesame" in run.said(name) for name in run.processes)
+
+
+def test_a_link_that_is_closed_while_it_dials_does_not_stay(broker, monkeypatch):
+    broker.start()
+    dial, dialling, closed = socket.create_connection, [], threading.Event()
+
+    def slowly(*arguments, **options):
+        dialling.append(threading.current_thread())
+        closed.wait()
+        return dial(*arguments, **options)
+
+    async def open_and_close():
+        link = MqttLink(Broker.parse(f"mqtt://127.0.0.1:{broker.port}/site", "", None), None, "agent 0")
+        link.open()
+        until(lambda: dialling, "it to dial")
+        await link.close()
+        closed.set()
+
+    monkeypatch.setattr(socket, "create_connection", slowly)
+    asyncio.run(open_and_close())
+    dialling[0].join(10)
+    assert not dialling[0].is_alive()
