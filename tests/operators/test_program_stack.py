@@ -36,7 +36,7 @@ def test_the_steps_are_the_same_through_probes_and_new_parameters(horizons, monk
         count, each = len(alone), zip(twins, in_full(), np.split(points, ends), np.split(weights, ends), strict=False)
         for twin, step, point, weight in each:
             expected = twin.prox(point, Penalty(1.0, weight), EXACT, point)
-            np.testing.assert_allclose(step.private, expected.private, atol=1e-10 * abs(given[0].value))
+            np.testing.assert_allclose(step.private, expected.private, atol=1e-10)
             np.testing.assert_allclose(step.duals().bounds, expected.duals().bounds, atol=1e-8, rtol=1e-8)
         np.testing.assert_array_equal(z, np.concatenate([step.z for step in in_full()]))
         return count
