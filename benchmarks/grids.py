@@ -4,6 +4,7 @@ import re
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache
 from statistics import median
 from typing import NamedTuple
 
@@ -91,13 +92,17 @@ def _central_seconds(grid: str) -> float:
     opti = AcProgram(split_case(1, source, "powermodels", "auto", None, alternating=True), 0).opti
     options = {"print_time": False, "expand": True, "detect_simple_bounds": True}
     opti.solver("ipopt", options, {"print_level": 0, "sb": "yes", "tol": 1e-6})
-    if abs((cost := opti.solve().value(opti.f)) / _published()[grid].ac - 1) > _AC_ERROR:
+    if not _is_ac_optimum(grid, cost := opti.solve().value(opti.f)):
         raise BenchError(f"Ipopt ended at {cost} on {grid}, and PGLib has {_published()[grid].ac}")
     return time.process_time() - started
 
 
 def _reaches_ac_optimum(grid: str, result: pm.Result) -> bool:
-    return result.status == "converged" and abs(result.objective / _published()[grid].ac - 1) <= _AC_ERROR
+    return result.status == "converged" and _is_ac_optimum(grid, result.objective)
+
+
+def _is_ac_optimum(grid: str, cost: float) -> bool:
+    return abs(cost / _published()[grid].ac - 1) <= _AC_ERROR
 
 
 def _missed(grid: str, result: pm.Result, optimum: object) -> BenchError:
@@ -109,6 +114,7 @@ def _cells(grid: str, agents: int, result: pm.Result, seconds: float) -> Cells:
     return f"`{grid}`", f"{agents:,}", f"{result.rounds:,}", cost, number(seconds)
 
 
+@cache
 def _published() -> dict[str, _Published]:
     baseline = grid_file("5_pjm").with_name("BASELINE.md").read_text()
     rows = re.findall(r"\| pglib_opf_case(\w+) \| (\d+) \| \d+ \| (\S+) \| (\S+)", baseline)
