@@ -24,6 +24,7 @@ from proxmesh.method.termination.probes import Probes
 from proxmesh.method.termination.totals import Side, Totals
 from proxmesh.operators.arrays import Mask
 from proxmesh.operators.penalty import Array, Penalty
+from proxmesh.operators.solvers.noise import LARGEST
 
 NEGLIGIBLE = (1e-4, 1e-7)
 """The share of a ray below which a coordinate is left out of it. These take turns."""
@@ -94,7 +95,8 @@ def drift_is_steady(sums: Statistics) -> bool:
 def disproof(probes: Probes, drift: Array, status: Status, search: int) -> Exchanges[Proof | None]:
     """A proof of this status, if one is found. `drift` is the change of the forces in the latest round."""
     totals, copies, slope = probes.totals, probes.copies, probes.statistics.gaps[status is Status.UNBOUNDED]
-    if slope <= ROUNDING * probes.statistics.costs:
+    slight = status is Status.INFEASIBLE and probes.statistics.violation < LARGEST
+    if slight or slope <= ROUNDING * probes.statistics.costs:
         return None  # So slight a residual may be the rounding of an operator's own data.
     runs, drift_size = totals.multiplier == (status is Status.INFEASIBLE), (yield from probes.mean(np.abs(drift)))
     moves = -totals.penalty.move(totals.imbalance)

@@ -1,7 +1,7 @@
 """Numbers that are zero but for rounding, such as cos(pi / 2) and 0.1 + 0.2 - 0.3.
 
 A row may be in any units, so a solver scales it up, and would make a constraint out of nothing. A variable may be in
-any units too, so a tiny coefficient is taken for noise only if its variable's cost, or else its column, agrees.
+any units too, so a tiny coefficient is kept if its variable's cost is tiny in proportion.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,7 @@ class Cleaned(NamedTuple):
     matrix: Matrix
     constants: Array
     faint: Mask
-    """The constraints whose coefficients are all noise. They keep them if their constant is not."""
+    """The constraints whose coefficients are all noise. An agent's own keep them if their constant is not."""
 
 
 def cleaned(matrix: Matrix, constants: Array, own: Mask, summed: Mask, costs: Callable[[], Array]) -> Cleaned:
@@ -42,15 +42,22 @@ def cleaned(matrix: Matrix, constants: Array, own: Mask, summed: Mask, costs: Ca
     constants[judged] = without_noise(constants[judged])
     if not ((np.abs(values) < LARGEST_ROUNDED) & judged[rows]).any():
         return Cleaned(matrix, constants, np.zeros(len(constants), dtype=bool))
-    in_row, in_column = tiny_entries(entries)
-    # An own row is also judged beside 1. A term of a sum is only a part of its row, whose units it does not show.
-    tiny = in_column | (own[rows] & (np.abs(values) < ROUNDED_SHARE))
-    faint = judged & (np.bincount(rows, minlength=len(own)) > 0) & (np.bincount(rows, ~tiny, len(own)) == 0)
-    empty = faint & (np.abs(constants) < LARGEST)
-    noise = judged[rows] & in_row & _tiny_by_cost(entries, costs(), otherwise=in_column)
+    (in_row, in_column), unit_costs = tiny_entries(entries), np.abs(costs())
+    # With nothing to compare a cost with, it explains a coefficient that is as tiny as itself.
+    cost = unit_costs.max(axis=0)[columns]
+    unexplained = (cost == 0) | (np.abs(values) < COST_SHARE * cost)
+
+    def in_all(mask: Mask) -> Mask:
+        return (np.bincount(rows, minlength=len(own)) > 0) & (np.bincount(rows, ~mask, len(own)) == 0)
+
+    faint = judged & in_all(in_column | ((np.abs(values) < ROUNDED_SHARE) & (own[rows] | unexplained)))
+    void = faint & (np.abs(constants) < LARGEST)
+    # The constant in a term of a sum is for the other agents' terms to meet.
+    empty = void | (faint & summed & in_all(unexplained))
+    noise = judged[rows] & in_row & _tiny_by_cost(entries, unit_costs, otherwise=in_column | unexplained)
     kept = entries.part(~(noise | empty[rows]))
     matrix = compressed(kept.compressed(*matrix.shape)) if is_sparse(matrix) else kept.dense(*matrix.shape)
-    return Cleaned(matrix, np.where(empty, 0.0, constants), faint)
+    return Cleaned(matrix, np.where(void, 0.0, constants), faint)
 
 
 def tiny_entries(entries: Entries) -> tuple[Mask, Mask]:
@@ -82,7 +89,7 @@ def _tiny_by_cost(entries: Entries, costs: Array, otherwise: Mask) -> Mask:
     rows, columns, sizes = entries._replace(values=np.abs(entries.values))
     leaders, top = np.zeros(rows.max() + 1, dtype=np.intp), _largest(rows, sizes)
     leaders[rows[sizes == top]] = columns[sizes == top]
-    mine, theirs = np.abs(costs[:, columns]), np.abs(costs[:, leaders[rows]])
+    mine, theirs = costs[:, columns], costs[:, leaders[rows]]
     known = (mine > 0) & (theirs > 0)
     return np.where(known.any(axis=0), (known & (sizes / top * theirs < COST_SHARE * mine)).any(axis=0), otherwise)
 
