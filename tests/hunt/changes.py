@@ -66,7 +66,7 @@ class Moved(Wrapper):
         return self._inner.coupling(self._own(step))
 
     def curvature(self, z):
-        return self._inner.curvature(np.zeros_like(z) if not z.any() else z - self._origin)
+        return self._inner.curvature(z - self._origin)
 
     def piecewise_affine(self):
         return self._inner.piecewise_affine()

@@ -5,7 +5,7 @@ import pytest
 
 import proxmesh as pm
 from proxmesh.operators.terms.term import Term
-from tests.hunt import changes, programs, search, terms, utilities
+from tests.hunt import changes, models, programs, search, terms, utilities
 from tests.hunt.draws import mistake
 from tests.splitting.models import ball
 
@@ -171,3 +171,21 @@ def test_a_flat_hinge_loss_shows_no_fading_slope_even_if_it_is_not_known_to_be_o
 @pytest.mark.parametrize(("seed", "changed"), [(473, False), (1144, True), (6486, True)])
 def test_a_probe_whose_step_is_wrong_confirms_nothing(seed, changed):
     assert search.examine(seed, *search.choices(seed, changed), max_rounds=400).mistake is None
+
+
+CHANGED = {
+    "forces with no cost excuse a conflict": (433, terms.disjoint_sets, "origin"),
+    "or a slope": (4135, programs.coupled_rows, "origin"),
+    "a stiff step's rounding is no allowance": (923, terms.norms_and_balls, "origin"),
+    "a cost that a nudge hardly changes is not rounding": (3815, programs.lp_by_rows, "origin"),
+    "a few roundings hide a slope": (7742, terms.long_slopes, "wild solve"),
+    "a probe raises the cost": (4886, models.feeder, "slight term"),
+    "a column of noise with no cost": (2631, programs.lp_by_rows, "noise"),
+    "a term of a sum that is all noise": (3597, programs.by_columns, "noise"),
+    "agents conflict by noise": (541, programs.qp_by_rows, "noise"),
+}
+
+
+@pytest.mark.parametrize("problem", CHANGED.values(), ids=CHANGED)
+def test_a_change_that_must_not_matter_gives_no_false_verdict(problem):
+    assert search.examine(*problem, max_rounds=400).mistake is None

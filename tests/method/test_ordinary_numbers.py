@@ -79,6 +79,35 @@ def test_a_row_of_noise_is_no_constraint(form):
     assert (result.status, result.objective) == ("converged", pytest.approx(28, rel=1e-5))
 
 
+def test_noise_does_not_let_a_free_variable_meet_a_need():
+    """A thruster that points sideways costs nothing, and lifts nothing."""
+    lifts = [pm.Private(pm.SquaredL2(2), equalities=([[1]], 3)) for _ in range(2)]
+    sideways = pm.Private(pm.Box([0], [np.inf]), equalities=([[np.cos(np.pi / 2)]], 3))
+    result = pm.solve([*lifts, sideways], max_rounds=500)
+    assert (result.status, result.objective) == ("converged", pytest.approx(2 * 4.5**2, rel=1e-5))
+
+
+def waiting(latest):
+    """Two sites would rather start late, and ever less so. The clock begins far past where that shows."""
+    agents = []
+    for weight in (1, 2):
+        start = cp.Variable(name="start")
+        rules = [start <= latest] if weight == 2 and latest is not None else []
+        cost = weight * cp.logistic(-(start + NOW) / 60)
+        agents.append(pm.from_cvxpy(cp.Problem(cp.Minimize(cost), rules), shared={"start": start}))
+    return pm.solve(agents, max_rounds=500)
+
+
+def test_a_cost_that_has_levelled_off_before_the_start_is_no_minimum():
+    result = waiting(None)
+    assert result.status == "inaccurate" and "It is level along start. Add a bound" in result.message
+
+
+def test_unless_a_bound_ends_it():
+    result = waiting(3600)
+    assert (result.status, result.objective) == ("converged", pytest.approx(0))
+
+
 def test_a_need_of_noise_is_none():
     power, need = cp.Variable((2, 2), nonneg=True), cp.Parameter(2, value=[3, 1.0])
     rules = [cp.sum(power, axis=1) == need, power <= cp.outer([4, 0], [1, 1]), cp.sum(power, axis=0) <= 2]

@@ -179,7 +179,7 @@ def _rounding_cost(probes: Probes) -> Exchanges[tuple[float, Array]]:
     noise = NOISE * NOISE * min(square, probes.statistics.primal_size)
     if probes.statistics.costs > 0:  # The curvature is only a hint, so the costs must bear it out.
         (jump,) = yield from probes.sums.added(probes.cost_of_nudge(NOISE))
-        noise = min(noise, HOLD * jump)
+        noise = min(noise, NOT_ZERO * jump)
     return noise, weight
 
 
@@ -188,7 +188,7 @@ def _release(probes: Probes, chosen: Mask, urgent: Mask, allowance: float, toler
     then only shows it, and a second follows it, unless it is the operator's own rounding."""
     totals, dual = probes.totals, probes.totals.dual
     held, cost = _hold(probes, dual, chosen, urgent, HOLD, allowance, tolerance)
-    hidden = urgent & (dual.residual <= dual.rounding)
+    hidden = urgent & (EPSILON * dual.residual <= ROUNDING * dual.rounding)
     if not (hidden.any() and cost <= allowance):
         return cost
     priced, z, forces = probes.copies(totals.multiplier), np.abs(held.z), np.abs(held.forces())

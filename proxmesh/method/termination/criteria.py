@@ -176,10 +176,14 @@ def holds_as_written(sums: Statistics, written: Statistics, allowance: float, to
 def terms_over_objective(sums: Statistics) -> float:
     """How many times the objective's terms exceed it: through an offset, or since one side has run far out.
 
-    Terms that cancel within one agent's cost show only in the products, unless those are rounding.
+    Terms that cancel within one agent's cost show only in the products.
     """
-    terms = max(sums.costs, 0.0 if forceless(sums) else sums.products)
-    return ratio(terms, abs(sums.objective)) if isfinite(sums.objective) and sums.costs else 0.0
+    return ratio(max(sums.costs, real_products(sums)), abs(sums.objective)) if isfinite(sums.objective) else 0.0
+
+
+def real_products(sums: Statistics) -> float:
+    """Forces that have vanished are only the steps' rounding, which a stiff penalty makes as large as it likes."""
+    return 0.0 if forceless(sums) else sums.products
 
 
 def allowed_violation(tolerance: float) -> float:
@@ -200,7 +204,7 @@ def allowed_gap(sums: Statistics, tolerance: float) -> float:
     """In units of cost. Where there is no objective, the products stand in for it, again with no offset."""
     if not (isfinite(sums.objective) and sums.costs):
         return SLACK * tolerance * min(sums.products, MOST_PRIMAL * sums.dual_size) + ROUNDING * sums.products
-    return SLACK * tolerance * abs(sums.objective) + ROUNDING * (sums.products + sums.costs)
+    return SLACK * tolerance * abs(sums.objective) + ROUNDING * (real_products(sums) + sums.costs)
 
 
 def ratio(error: float, scale: float) -> float:

@@ -43,6 +43,10 @@ UNBOUNDED = Finding(
     "add a bound or a penalty",
 )
 UNATTAINED = UNBOUNDED._replace(headline="there is no minimiser: the cost keeps falling, ever more slowly, as z grows")
+PLATEAU = UNBOUNDED._replace(
+    headline="the cost has levelled off, so that its slope is lost in rounding. It probably has no minimiser",
+    lead="It is level along",
+)
 
 
 class Causes(NamedTuple):
@@ -96,6 +100,10 @@ def of_local_conflict(probes: Probes, labels: Sequence[str]) -> Exchanges[str]:
 
 def of_fading(probes: Probes, labels: Sequence[str], way: Array) -> Exchanges[str]:
     return _explain(probes, labels, Status.UNBOUNDED, UNATTAINED, np.abs(way) * np.sqrt(probes.totals.weight), [])
+
+
+def of_plateau(probes: Probes, labels: Sequence[str], way: Array) -> Exchanges[str]:
+    return _explain(probes, labels, Status.UNBOUNDED, PLATEAU, 1.0 * (way != 0), [])
 
 
 def _explain(

@@ -12,7 +12,7 @@ from proxmesh.method.rounds.agents import Steps
 from proxmesh.method.rounds.sums import Exchanges, Sums
 from proxmesh.method.settings import Settings
 from proxmesh.method.status import HOPELESS, Status
-from proxmesh.method.termination import conditioning, confirmation, criteria, diagnosis, fading, local_minimum
+from proxmesh.method.termination import conditioning, confirmation, criteria, diagnosis, fading, local_minimum, plateau
 from proxmesh.method.termination.checks import Audit, Checks
 from proxmesh.method.termination.criteria import Statistics
 from proxmesh.method.termination.no_solution import Search
@@ -114,10 +114,13 @@ class Termination:
             ends, unbounded = yield from self._search.ahead(probes, converging=True)
             if not ends:
                 return self._measured(unbounded, now) if unbounded and self._monotone else None
+        if self._monotone and (way := (yield from plateau.way_on(probes))) is not None:
+            message = yield from diagnosis.of_plateau(probes, self._epoch.space.labels, way)
+            return self._measured(Verdict(Status.INACCURATE, message), now)
         if found.steps is not probes.steps:
             now = yield from self._checks.audit(number, found.steps)
             rise = now.probes.statistics.objective - probes.statistics.objective
-            if rise > confirmation.HOLD * found.allowance + probes.statistics.open_primal_gap:
+            if rise > criteria.SLACK * found.allowance + probes.statistics.open_primal_gap:
                 return None  # Convexity rules that out, so the probe's step was wrong.
         written = self._as_written(now)
         if not criteria.holds_as_written(now.probes.statistics, written, found.allowance, tolerance):

@@ -11,7 +11,7 @@ from proxmesh.operators.arrays import SMALL, Mask, Matrix
 from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.domain import UNRESOLVED
 from proxmesh.operators.solvers.parts import Barrier, Cone, ConicForm, Parts
-from proxmesh.operators.terms.losses import SOFTPLUS, gram
+from proxmesh.operators.terms.losses import SOFTPLUS, gram, typical_bends
 from proxmesh.operators.terms.term import Differentiable
 
 FLOOR = 1e-40
@@ -253,9 +253,9 @@ class Composite(Differentiable):
         return gram(self._rows, self._weighted(x)[1], whole=False)
 
     def stiffness(self, x: Array, room: Array) -> Matrix:
-        bends = self._weighted(x)[1]
-        if (steepest := self._curve.steepest) is not None:  # as for `Logistic`
-            bends = np.maximum(bends, 0.004 * steepest * self._weights)
+        slopes, bends = self._weighted(x)
+        if (steepest := self._curve.steepest) is not None:
+            bends = typical_bends(slopes, bends, steepest * self._weights)
         return gram(self._rows, bends, whole=len(x) <= SMALL and (self._rows != 0).sum(axis=1).max() > 1)
 
     def magnitude(self, x: Array) -> Array:

@@ -15,6 +15,8 @@ from proxmesh.operators.penalty import Array
 from proxmesh.operators.solvers.parts import Cone, ConicForm, Parts, Rows
 from proxmesh.operators.terms.term import Differentiable, Term
 
+LEAST_BEND = 0.004
+"""The share of its largest second derivative that a loss is said to have where it is straight."""
 SOFTPLUS = (
     [Cone("exponential", 3)] * 2,
     np.array([[0, 1, -1, 0], [1, 0, 0, 0], [0, 0, 0, 1], [0, 0, -1, 0], [1, 0, 0, 0], [1, 0, 0, -1.0]]),
@@ -57,6 +59,11 @@ def gram(rows: Matrix, weights: Array, whole: bool = True) -> Matrix:
     return (rows.T * weights) @ rows
 
 
+def typical_bends(slopes: Array, bends: Array, steepest: Array | float) -> Array:
+    """For one like log(1 + exp(t)), which counts as curved where it is straight but not where it has levelled off."""
+    return np.maximum(bends, np.minimum(LEAST_BEND * steepest, np.abs(slopes)))
+
+
 class _Loss(Differentiable):
     """A sum over the rows of a function of a_j x, each times its weight."""
 
@@ -86,7 +93,7 @@ class _Loss(Differentiable):
         return gram(self._rows, self._weights * self._floored(x), whole=len(x) <= SMALL)
 
     def _floored(self, x: Array) -> Array:
-        return np.maximum(self._bends(self._rows @ x), 0.004 * self.steepest)
+        return np.maximum(self._bends(self._rows @ x), LEAST_BEND * self.steepest)
 
     def magnitude(self, x: Array) -> Array:
         return self._magnitude
@@ -191,6 +198,11 @@ class Logistic(_CurvedLoss):
         small = np.exp(np.maximum(-np.abs(fitted), -300.0))
         return small / (1 + small) ** 2
 
+    def stiffness(self, x: Array, room: Array) -> Matrix:
+        fitted = self._rows @ x
+        bends = typical_bends(self._slopes(fitted), self._bends(fitted), self.steepest)
+        return gram(self._rows, self._weights * bends, whole=len(x) <= SMALL)
+
     def conic_form(self) -> ConicForm:
         return ConicForm(-self._rows, np.zeros(len(self._weights)), self._weights, *SOFTPLUS)
 
@@ -261,7 +273,7 @@ class Kinks(Term):
         rows, offset, least, most = self._rows
         if not (width := np.abs(offset).sum() / max(len(offset), 1)):
             return np.zeros(len(x))
-        bends = 0.004 + 1 / (1 + ((rows @ x - offset) / width) ** 2) ** 2
+        bends = LEAST_BEND + 1 / (1 + ((rows @ x - offset) / width) ** 2) ** 2
         return gram(rows, (most - least) / width * bends, whole=len(x) <= SMALL)
 
 
