@@ -162,16 +162,17 @@ def test_sites_whose_common_data_come_to_differ_are_refused_though_no_sum_comes_
     assert any(outcome and outcome.bad_input and "disagree on limit" in outcome.message for outcome in outcomes)
 
 
-def test_a_warm_verdict_takes_one_pass_of_the_tree_as_a_rule():
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-7], ids=["short solves", "solves that outlast their trial"])
+def test_a_warm_verdict_takes_one_pass_of_the_tree(tolerance):
     plant = Cranes(8)
-    run, beyond = as_blocks(plant.agents(), None, tolerance=1e-3), []
+    run, beyond = as_blocks(plant.agents(), None, tolerance=tolerance), []
     run.run()
     for _ in range(12):
         plant.act()
         (outcome, *_) = run.again(shift=1)
         assert outcome.status == "converged"
         beyond.append(run.exchanges - outcome.rounds)
-    assert np.median(beyond) <= 3 + 2 * run.layouts[0].height
+    assert max(beyond) <= 4 + 2 * run.layouts[0].height
 
 
 @pytest.mark.parametrize("hosted", ["in one process", "on nodes"])

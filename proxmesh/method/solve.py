@@ -58,7 +58,7 @@ class Solve:
         return next(self._run)
 
     def advance(self, rows: Rows) -> Outgoing:
-        self.sums.clock += 1
+        self.sums.tick()
         if opening := self._riding:
             heard, back = self.sums.take_announcements(), self.sums.clock >= opening.total.due
             allowed = all(
@@ -94,7 +94,9 @@ class Solve:
             return (yield from self._finish(epoch, termination, (yield from self._answer_again(epoch, memory.answer))))
         while True:
             termination = Termination(self._settings, epoch, self.sums, self._log, restarts)
-            if isinstance(found := (yield from self._rounds(epoch, termination)), Verdict):
+            found = yield from self._rounds(epoch, termination)
+            self.sums.rides.clear()
+            if isinstance(found, Verdict):
                 break
             saved, start = self._restarted(epoch, found), Start(rounds=epoch.rounds)
             epoch = yield from Opening(self.sums, self._settings, self._operators, saved, start, None).in_full()
@@ -136,7 +138,7 @@ class Solve:
         number = first = min(memory.completed, last - 1)
         log.follow(agents.holdings, iteration.own, epoch.space.labels, number + 1)
         z = iteration.own.copy()
-        trial = inheritance.TRIAL_ROUNDS if epoch.start.carried_over and not epoch.rounds else 0
+        trial = inheritance.Trial(settings, epoch, sums)
         if not sums.layout.peers:
             yield b""  # So that no call of `advance` holds both set-up and a round, and the first round can be timed.
         for accuracy in inexact.schedule(settings, number):
@@ -160,12 +162,11 @@ class Solve:
                 epoch.concavity.follow(steps)
             if number >= tuner.due:
                 tuner.follow(number, termination.resting(number))
-            suspicion = termination.watch(number, steps) if number >= termination.due else None
-            if suspicion is not None and (finding := (yield from termination.audit(number, steps, suspicion))):
+            if number >= termination.due and (finding := (yield from termination.watch(number, steps))):
                 return finding
             if self.early:
                 return Verdict(*self.early)
-            if number == trial and (yield from inheritance.outdated(settings, epoch, sums)):
+            if number == trial.due and (yield from trial.failed()):
                 return COLD
         raise AssertionError("the schedule of accuracies has no end")
 

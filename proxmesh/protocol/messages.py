@@ -16,7 +16,7 @@ from proxmesh.wire.address import Address
 from proxmesh.wire.codec import Codec
 from proxmesh.wire.key_files import checked_key
 
-VERSION = 5
+VERSION = 6
 
 Seconds = Annotated[float, msgspec.Meta(ge=0, le=sys.float_info.max)]
 

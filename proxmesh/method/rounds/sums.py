@@ -144,6 +144,27 @@ class CoordinateSum:
         return from_wire(self._letters[peer].popleft(), shape)
 
 
+class Ride(Generic[T]):
+    """A part of a run that only waits for sums, and goes on beside the rounds in place of pausing them."""
+
+    def __init__(self, course: Exchanges[T]) -> None:
+        self._course, self._found = course, list[T]()
+
+    def advance(self) -> bool:
+        """Whether it needs another exchange."""
+        try:
+            next(self._course)
+        except StopIteration as end:
+            self._found.append(end.value)
+        return not self._found
+
+    def result(self) -> Exchanges[T]:
+        """The rounds pause for whatever is left."""
+        while not self._found:
+            yield b""
+        return self._found[0]
+
+
 class Sums:
     """A block's sums in flight, for one epoch. All are back `Layout.delay` exchanges after their launch."""
 
@@ -155,7 +176,8 @@ class Sums:
         self.led: Selection = slice(0)
         """The coordinates whose totals form at this block."""
         self.clock = 0
-        """The exchanges so far, which the caller counts."""
+        """The exchanges so far."""
+        self.rides: list[Ride[Any]] = []
         self._launched, self._halted = 0, False
         self._announcements: dict[int, Any] = {}
         self._flying: dict[int, NetworkSum[Any, Any] | CoordinateSum] = {}
@@ -211,6 +233,17 @@ class Sums:
         """Hold the rounds until then."""
         return self.wait_until(self.due(coordinates))
 
+    def ride(self, course: Exchanges[T]) -> Ride[T]:
+        if (ride := Ride(course)).advance():
+            self.rides.append(ride)
+        return ride
+
+    def tick(self) -> None:
+        """Call once for each exchange, when its mail is in."""
+        self.clock += 1
+        if self.rides:
+            self.rides = [ride for ride in self.rides if ride.advance()]
+
     def announce(self, peer: int, letter: Any) -> None:
         self.post(peer, _ANNOUNCEMENT, letter)
 
@@ -221,6 +254,7 @@ class Sums:
     def halt(self, but: NetworkSum[Any, Any]) -> None:
         """Give up all other sums, and announce that with None. Neighbours that have yet to hear may launch more."""
         self._flying, self._halted = {number: one for number, one in self._flying.items() if one is but}, True
+        self.rides.clear()
         for peer in self.layout.peers:
             self.announce(peer.start, None)
 

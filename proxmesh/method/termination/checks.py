@@ -1,7 +1,8 @@
 """Sums the `Statistics` over the network.
 
 A *check* rides along with the rounds. It comes back late, and so only says when an *audit* is due, for which the rounds
-pause during one pass over the tree.
+pause during one pass over the tree. A warm solve pauses in the round that the last solve suggests. If that was too
+early, it does not pause again: each later check then gathers all that an audit needs, and keeps its steps.
 """
 
 from collections import deque
@@ -12,7 +13,7 @@ import numpy as np
 from proxmesh.method.log_buffer import LogBuffer
 from proxmesh.method.opening.epoch import Epoch
 from proxmesh.method.rounds.agents import Steps, added
-from proxmesh.method.rounds.sums import Exchanges, NetworkSum, Sums
+from proxmesh.method.rounds.sums import Exchanges, NetworkSum, Ride, Sums
 from proxmesh.method.settings import Settings
 from proxmesh.method.termination import criteria, local_minimum
 from proxmesh.method.termination.confirmation import EarlyProbe
@@ -39,16 +40,12 @@ ORDINARY = Statistics(dual_size=1.0)
 """What an early probe assumes of the sums: the forces have not vanished."""
 
 
-class Check(NamedTuple):
-    passed: bool
-    suspicion: int
+class Reading(NamedTuple):
+    """What the root sends down."""
+
+    statistics: Statistics
+    suspicion: int = 0
     """A `Suspicion`."""
-    row: list[float]
-    """Of CHECK_COLUMNS."""
-    allowance: float
-    """The error that the cost may have."""
-    shake: float
-    """See `local_minimum`."""
 
 
 class FinalSums(NamedTuple):
@@ -69,6 +66,24 @@ class Audit(NamedTuple):
     early: EarlyProbe | None
 
 
+class Check(NamedTuple):
+    """One that has come back."""
+
+    round: int
+    passed: bool
+    suspicion: Suspicion
+    shake: float
+    """See `local_minimum`."""
+    audit: Ride[Audit] | None
+
+
+class _Flying(NamedTuple):
+    round: int
+    alpha: float
+    total: NetworkSum[Statistics, Reading]
+    audit: Ride[Audit] | None
+
+
 class Checks:
     def __init__(self, settings: Settings, epoch: Epoch, sums: Sums, log: LogBuffer) -> None:
         agents, tolerance, monotone = epoch.agents, settings.tolerance, epoch.space.monotone
@@ -84,7 +99,7 @@ class Checks:
             self._least_interval = IDLE_INTERVAL
         # A solve with no verdict has checks only for its log, and a short one would not see them come back.
         self._next, self._next_comparison = max(self._delay, self._least_interval) if epoch.rounds else 0, 0
-        self._flying: deque[tuple[int, NetworkSum[Statistics, Check]]] = deque()
+        self._flying: deque[_Flying] = deque()
         self._allowance = epoch.forecast.allowance
         """By the latest check, or else the last solve."""
         self._passed: list[int] = []
@@ -93,7 +108,7 @@ class Checks:
     @property
     def due(self) -> int:
         """The next round after which to call `follow`."""
-        return min(self._next, self._flying[0][0]) if self._flying else self._next
+        return min(self._next, self._flying[0].round + self._delay) if self._flying else self._next
 
     def follow(self, number: int, steps: Steps) -> Check | None:
         """Launch a check if it is time. Returns an earlier one if that is back."""
@@ -101,46 +116,43 @@ class Checks:
             self.trail.extend(steps.z)
         elif number >= self._next:
             self._launch(number, steps)
-        if not (self._flying and number >= self._flying[0][0]):
-            return None
-        back = self._take()
-        self._log.note_check(back.row)
-        return back
+        return self._take() if self._flying and number >= self._flying[0].round + self._delay else None
 
     def audit(self, number: int, steps: Steps, hopeful: bool = False, judged: bool = True) -> Exchanges[Audit]:
         """`hopeful` says that the steps may well meet the criteria. Unless they are `judged`, it is only a measure."""
-        sums, agents, curvature = self._sums, self._agents, None
-        if self._shares_curvature and judged:
-            curvature = sums.by_coordinate(agents.least_curvature()[None], shared=1)
-        total: NetworkSum[Statistics, Statistics] = NetworkSum(sums, Statistics, lambda total: total, Statistics.merge)
-        costs, rows = self._measure(steps, total, shared=None if self._tolerance else 1)
-        final = sums.total(FinalSums(agents.final_sums(steps)), FinalSums, lambda total: total, FinalSums.merge)
-        due, sharing, early = sums.due(coordinates=True), sums.layout.sharing, None
-        yield from sums.wait_until(sums.clock + 2 * sharing.height if sharing else due)
-        totals, least = self._tally.totals(rows, steps.penalty), curvature.rows[0] if curvature else 0.0
-        if hopeful and sharing and 0 < self._allowance < np.inf:
-            probes = Probes(agents, sums, self._tally, steps, totals, ORDINARY)
-            early = EarlyProbe(probes, self._tolerance, least, self._allowance)
-        yield from sums.wait_until(due)
-        self._record(number, total.decision, float(steps.penalty.alpha))
-        probes = Probes(agents, sums, self._tally, steps, totals, total.decision)
-        return Audit(probes, final.decision.values, least, costs, early)
+        total = NetworkSum(self._sums, Reading, Reading, Statistics.merge)
+        found = yield from self._gather(steps, total, hopeful, judged)
+        self._log.add_check(_row(number, total.decision.statistics, float(steps.penalty.alpha)))
+        return found
 
     def first_passed(self, after: int, otherwise: int) -> int:
-        """Call in an audit, whose pause brings back every check that was under way."""
-        while self._flying:
+        """Call in an audit. Either its own check has passed, or its pause has brought back all that were under way."""
+        while self._flying and max(self._passed, default=0) <= after:
             self._take()
         return next((number for number in self._passed if number > after), otherwise)
 
     def comparison_wait(self, number: int) -> int:
         return max(COMPARISON_INTERVAL, self._delay, number // 5)
 
-    def _measure(
-        self,
-        steps: Steps,
-        total: NetworkSum[Statistics, Check] | NetworkSum[Statistics, Statistics],
-        shared: int | None,
-    ) -> tuple[Array, Array]:
+    def _gather(
+        self, steps: Steps, total: NetworkSum[Statistics, Reading], hopeful: bool, judged: bool
+    ) -> Exchanges[Audit]:
+        sums, agents, curvature, foreseen = self._sums, self._agents, None, self._allowance
+        if self._shares_curvature and judged:
+            curvature = sums.by_coordinate(agents.least_curvature()[None], shared=1)
+        costs, rows = self._measure(steps, total, shared=None if self._tolerance else 1)
+        final = sums.total(FinalSums(agents.final_sums(steps)), FinalSums, lambda total: total, FinalSums.merge)
+        due, sharing, early = sums.due(coordinates=True), sums.layout.sharing, None
+        yield from sums.wait_until(sums.clock + 2 * sharing.height if sharing else due)
+        totals, least = self._tally.totals(rows, steps.penalty), curvature.rows[0] if curvature else 0.0
+        if hopeful and sharing and 0 < foreseen < np.inf:
+            probes = Probes(agents, sums, self._tally, steps, totals, ORDINARY)
+            early = EarlyProbe(probes, self._tolerance, least, foreseen)
+        yield from sums.wait_until(due)
+        probes = Probes(agents, sums, self._tally, steps, totals, total.decision.statistics)
+        return Audit(probes, final.decision.values, least, costs, early)
+
+    def _measure(self, steps: Steps, total: NetworkSum[Statistics, Reading], shared: int | None) -> tuple[Array, Array]:
         """Returns the agents' costs, and the rows in which the first `shared` totals will arrive; None asks for all."""
         terms, forces, tally = self._agents.terms(steps), steps.forces(), self._tally
         costs = terms.costs
@@ -159,18 +171,6 @@ class Checks:
 
         return costs, self._sums.by_coordinate(rows, tally.maxima, len(rows) if shared is None else shared, summed).rows
 
-    def _record(self, number: int, sums: Statistics, alpha: float) -> list[float]:
-        """Log a row of CHECK_COLUMNS."""
-        row = [
-            float(number),
-            *criteria.spread_and_imbalance(sums),
-            sums.objective,
-            sums.violation,
-            alpha,
-        ]
-        self._log.add_check(row)
-        return row
-
     def _launch(self, number: int, steps: Steps) -> None:
         # Checks are half as many until one interval before the expected round. That one may show an earlier end.
         interval = max(self._least_interval, min(number // 25, LONGEST_INTERVAL))
@@ -180,20 +180,28 @@ class Checks:
             self._next_comparison = number + self.comparison_wait(number)
             self.trail.extend(steps.z)
 
-        def judge(sums: Statistics) -> Check:
-            errors = criteria.errors(sums, self._tolerance)
-            suspicion = self._progress.follow(number, sums, compare) if self._tolerance else Suspicion.NONE
-            row, allowance = self._record(number, sums, alpha), criteria.allowed_gap(sums, self._tolerance)
-            shake = 0.0 if self._monotone else local_minimum.shake_size(sums, self._tolerance, self._warm)
-            return Check(errors.meet(self._tolerance), int(suspicion), row, allowance, shake)
+        def judge(sums: Statistics) -> Reading:
+            self._log.add_check(_row(number, sums, alpha))
+            return Reading(sums, int(self._progress.follow(number, sums, compare)) if self._tolerance else 0)
 
-        check = NetworkSum(self._sums, Check, judge, Statistics.merge)
-        self._measure(steps, check, shared=0)
-        self._flying.append((number + self._delay, check))
+        total, audit = NetworkSum(self._sums, Reading, judge, Statistics.merge), None
+        if self._monotone and self._tolerance and 0 < self._expected < number:
+            audit = self._sums.ride(self._gather(steps, total, hopeful=True, judged=True))
+        else:
+            self._measure(steps, total, shared=0)
+        self._flying.append(_Flying(number, alpha, total, audit))
 
     def _take(self) -> Check:
-        check = self._flying.popleft()[1].decision
-        self._allowance = check.allowance
-        if check.passed:
-            self._passed.append(int(check.row[0]))
-        return check
+        (number, alpha, total, audit), tolerance = self._flying.popleft(), self._tolerance
+        sums, suspicion = total.decision
+        self._log.note_check(_row(number, sums, alpha))
+        self._allowance = criteria.allowed_gap(sums, tolerance)
+        if passed := criteria.errors(sums, tolerance).meet(tolerance):
+            self._passed.append(number)
+        shake = 0.0 if self._monotone else local_minimum.shake_size(sums, tolerance, self._warm)
+        return Check(number, passed, Suspicion(suspicion), shake, audit)
+
+
+def _row(number: int, sums: Statistics, alpha: float) -> list[float]:
+    """Of CHECK_COLUMNS."""
+    return [float(number), *criteria.spread_and_imbalance(sums), sums.objective, sums.violation, alpha]

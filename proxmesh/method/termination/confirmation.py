@@ -33,9 +33,10 @@ STRICT_AUDITS = 3
 """Until this many audits have failed, every open primal residual is probed."""
 NOT_ZERO = 10.0
 """A size that is this many times its residual does not tend to zero."""
-FORESEEN = 0.7
-"""An early probe takes this share of the allowance that it foresees. It counts unless the real one is smaller, or
-several times as large."""
+FORESEEN = 0.3
+"""An early probe takes this share of the allowance that it foresees."""
+MOST_UNDERRATED = 30.0
+"""It counts unless the real allowance is smaller than its own, or this many times as large."""
 
 
 class Confirmed(NamedTuple):
@@ -65,7 +66,7 @@ class EarlyProbe:
             self.held  # noqa: B018
 
     def suits(self, allowance: float) -> bool:
-        return FORESEEN**4 * allowance <= self._allowance <= allowance
+        return self._allowance <= allowance <= MOST_UNDERRATED * self._allowance
 
     @cached_property
     def held(self) -> Held:

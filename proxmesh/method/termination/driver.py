@@ -1,7 +1,7 @@
 """Decides, with all the other blocks, when a solve ends and with what status.
 
-`checks` ride along with the rounds. One that looks final calls for an *audit*: the rounds pause, and the iterates that
-the agents then hold are tested. So a status always describes the answer that is returned.
+`checks` ride along with the rounds. One that looks final calls for an *audit*, which tests the steps that are then
+returned. So a status always describes the answer.
 """
 
 from math import inf, isfinite
@@ -50,31 +50,36 @@ class Termination:
         until = self._search.next_round
         return self._search.resting and number < until + self._checks.comparison_wait(until)
 
-    def watch(self, number: int, steps: Steps) -> Suspicion | None:
-        """If an audit is due, returns what it is to look into."""
+    def watch(self, number: int, steps: Steps) -> Exchanges[Finding]:
+        """Follow the checks, and take an audit if one is due. Every block gets the same finding."""
         back, expected, last = self._checks.follow(number, steps), self._epoch.expected, self._settings.max_rounds
         self.due = min(self._checks.due, expected if expected > number else last, last)
         if self._epoch.rounds:
             return None
         if back and back.shake and self._trusted_from == inf:
             self.shaking, self._trusted_from = back.shake, number + 2
-        suspicion = Suspicion(back.suspicion if back else 0)
+        suspicion = back.suspicion if back else Suspicion.NONE
         if number < self._search.next_round:
             suspicion &= ~RUNNING_OFF
         if not self._restarts.may_help:
             suspicion &= ~Suspicion.SLOW
-        passed = back and back.passed and back.row[0] >= self._trusted_from
-        passed = passed and number >= self._last_refusal + min(self._refusals**2, number // 5)
-        return suspicion if suspicion or passed or number >= last or number == expected else None
-
-    def audit(self, number: int, steps: Steps, suspicion: Suspicion) -> Exchanges[Finding]:
-        """Test the present iterates. Every block gets the same finding."""
-        now = yield from self._checks.audit(number, steps, hopeful=not suspicion)
+        kept = back.audit if back and not suspicion and number < last else None
+        tested = back.round if back and kept else number
+        passed = back and back.passed and back.round >= self._trusted_from
+        passed = passed and tested >= self._last_refusal + min(self._refusals**2, number // 5)
+        if passed and kept:
+            number, now = tested, (yield from kept.result())
+        elif suspicion or passed or number >= last or number == expected:
+            now = yield from self._checks.audit(number, steps, hopeful=not suspicion)
+        else:
+            return None
         finding = COLD if Suspicion.BAD_START in suspicion else (yield from self._judge(number, now, suspicion))
         doubtful = isinstance(finding, Verdict) and finding.status in _DOUBTFUL
         if doubtful and self._epoch.start.carried_over:
             finding = COLD  # The warm start may be to blame.
-        if number >= self._settings.max_rounds and not isinstance(finding, Verdict):
+        if isinstance(finding, Verdict):
+            steps.adopt(now.probes.steps)
+        elif number >= last:
             return self._unfinished(Status.MAX_ROUNDS, now)
         return finding
 
