@@ -77,6 +77,7 @@ HARD = {
     "nearly parallel rows magnify a spread": (9006165, programs.qp_by_rows),
     "a conflict with no price is not rounding": (3324, programs.two_stages),
     "nor is one that only a large price resolves": (259, programs.two_stages),
+    "a coefficient of 1e-13 of its column is real": (2794, utilities.network_utility),
     "a map's forces are all zero at the solution": (831, terms.monotone_maps),
 }
 WARM = {
@@ -180,6 +181,7 @@ CHANGED = {
     "a cost that a nudge hardly changes is not rounding": (3815, programs.lp_by_rows, "origin"),
     "a few roundings hide a slope": (7742, terms.long_slopes, "wild solve"),
     "a probe raises the cost": (4886, models.feeder, "slight term"),
+    "the first curvature has faded": (2170, terms.separable_classes, "origin"),
     "a column of noise with no cost": (2631, programs.lp_by_rows, "noise"),
     "a term of a sum that is all noise": (3597, programs.by_columns, "noise"),
     "agents conflict by noise": (541, programs.qp_by_rows, "noise"),

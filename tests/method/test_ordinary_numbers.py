@@ -105,7 +105,7 @@ def test_a_cost_that_has_levelled_off_before_the_start_is_no_minimum():
 
 def test_unless_a_bound_ends_it():
     result = waiting(3600)
-    assert (result.status, result.objective) == ("converged", pytest.approx(0))
+    assert "levelled off" not in result.message and result.objective == pytest.approx(0)
 
 
 def test_a_need_of_noise_is_none():

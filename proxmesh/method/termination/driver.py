@@ -112,6 +112,9 @@ class Termination:
         probes, tolerance = now.probes, self._tolerance
         if (yield from conditioning.hidden_slope(probes, self._epoch)):
             return None
+        if self._monotone and (way := (yield from plateau.way_on(probes))) is not None:
+            message = yield from diagnosis.of_plateau(probes, self._epoch.space.labels, way)
+            return self._measured(Verdict(Status.INACCURATE, message), now)
         found = yield from confirmation.confirmed(probes, tolerance, now.least_curvature, self._refusals, now.early)
         if not found:
             return None
@@ -119,9 +122,6 @@ class Termination:
             ends, unbounded = yield from self._search.ahead(probes, converging=True)
             if not ends:
                 return self._measured(unbounded, now) if unbounded and self._monotone else None
-        if self._monotone and (way := (yield from plateau.way_on(probes))) is not None:
-            message = yield from diagnosis.of_plateau(probes, self._epoch.space.labels, way)
-            return self._measured(Verdict(Status.INACCURATE, message), now)
         if found.steps is not probes.steps:
             now = yield from self._checks.audit(number, found.steps)
             rise = now.probes.statistics.objective - probes.statistics.objective

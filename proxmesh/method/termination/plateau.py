@@ -6,6 +6,7 @@ feel. If all the agents can also go on for ever in those variables, the cost pro
 
 import numpy as np
 
+from proxmesh.method.constants import PENALTY_RANGE
 from proxmesh.method.rounds.sums import Exchanges
 from proxmesh.method.termination.criteria import CLOSEST, forceless
 from proxmesh.method.termination.fading import HORIZON
@@ -22,7 +23,7 @@ def way_on(probes: Probes) -> Exchanges[Array | None]:
     if not (sums.curved and (sums.dual_open or forceless(sums))):
         return None
     curvature = yield from probes.mean(probes.stated_curvature)
-    faded = ~totals.multiplier & (curvature > 0) & (curvature < CLOSEST * totals.weight)
+    faded = ~totals.multiplier & (curvature > 0) & (curvature < np.maximum(CLOSEST * totals.weight, 1 / PENALTY_RANGE))
     if not (yield from probes.over_coordinates(faded))[0]:
         return None
     outward = faded * np.where(totals.mean != 0, totals.mean, 1.0)
@@ -33,9 +34,9 @@ def way_on(probes: Probes) -> Exchanges[Array | None]:
 
 
 def _is_blocked(probes: Probes, way: Array) -> bool:
-    """Whether one of the block's agents steps back from far along `way`."""
+    """Whether one of the block's agents steps back from far along `way`. The step is so soft that any slope will do."""
     steps, far, holdings = probes.steps, probes.copies(HORIZON * way), probes.agents.holdings
-    penalty = probes.penalty(far != 0, probes.totals.weight / HORIZON, np.min)
+    penalty = probes.penalty(far != 0, probes.totals.weight / HORIZON**2, np.min)
     probed = probes.step(steps.z + far, steps.forces() * (far == 0), penalty)
     if probed is None:
         return True

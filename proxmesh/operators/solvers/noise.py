@@ -43,18 +43,19 @@ def cleaned(matrix: Matrix, constants: Array, own: Mask, summed: Mask, costs: Ca
     if not ((np.abs(values) < LARGEST_ROUNDED) & judged[rows]).any():
         return Cleaned(matrix, constants, np.zeros(len(constants), dtype=bool))
     (in_row, in_column), unit_costs = tiny_entries(entries), np.abs(costs())
-    # With nothing to compare a cost with, it explains a coefficient that is as tiny as itself.
-    cost = unit_costs.max(axis=0)[columns]
-    unexplained = (cost == 0) | (np.abs(values) < COST_SHARE * cost)
+    # A few roundings are noise even where nothing else shows their variable's unit, unless its cost is as tiny.
+    sizes, cost = np.abs(values), unit_costs.max(axis=0)[columns]
+    unexplained, rounded = (cost == 0) | (sizes < COST_SHARE * cost), sizes < ROUNDED_SHARE
 
     def in_all(mask: Mask) -> Mask:
         return (np.bincount(rows, minlength=len(own)) > 0) & (np.bincount(rows, ~mask, len(own)) == 0)
 
-    faint = judged & in_all(in_column | ((np.abs(values) < ROUNDED_SHARE) & (own[rows] | unexplained)))
+    faint = judged & in_all(in_column | (rounded & (own[rows] | unexplained)))
     void = faint & (np.abs(constants) < LARGEST)
     # The constant in a term of a sum is for the other agents' terms to meet.
-    empty = void | (faint & summed & in_all(unexplained))
-    noise = judged[rows] & in_row & _tiny_by_cost(entries, unit_costs, otherwise=in_column | unexplained)
+    empty = void | (summed & in_all(rounded & unexplained))
+    stray = unexplained & (sizes < ROUNDED_SHARE * _largest(rows, sizes))
+    noise = judged[rows] & in_row & _tiny_by_cost(entries, unit_costs, otherwise=in_column | stray)
     kept = entries.part(~(noise | empty[rows]))
     matrix = compressed(kept.compressed(*matrix.shape)) if is_sparse(matrix) else kept.dense(*matrix.shape)
     return Cleaned(matrix, np.where(void, 0.0, constants), faint)
