@@ -8,6 +8,7 @@ own general step.
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -43,14 +44,28 @@ class _Ties(NamedTuple):
     most: Array
 
 
+class _Found(NamedTuple):
+    """The steps of one round."""
+
+    z: Array
+    pulls: Array
+    """Of the penalty on z."""
+    sides: Array
+    """For each tie. The rest are for each bus."""
+    angles: Array
+    prices: Array
+    supplied: Array
+
+
 class BusStack(NamedStack):
     def __init__(
         self, regions: Sequence[Operator], programs: Sequence[RegionProgram], plain: NDArray[np.bool_]
     ) -> None:
         self._regions, self._plain = regions, np.flatnonzero(plain)
-        self._starts = np.cumsum([0, *(region.size or 0 for region in regions)])
-        programs = [programs[agent] for agent in self._plain.tolist()]
-        each = [_ties(bus, program, self._starts[self._plain[bus]]) for bus, program in enumerate(programs)]
+        self._places = [slice(*ends) for ends in pairwise([0, *accumulate(region.size or 0 for region in regions)])]
+        self._programs = programs = [programs[agent] for agent in self._plain.tolist()]
+        each = [_ties(bus, program, self._places[self._plain[bus]].start) for bus, program in enumerate(programs)]
+        self._first_ties = [0, *accumulate(len(program.ties) for program in programs)]
         self._ties = _Ties(*map(np.concatenate, zip(*each, strict=True)))
         self._load = np.concatenate([program.load for program in programs])
         self._held = np.concatenate([program.lower[program.angles] for program in programs])
@@ -72,46 +87,45 @@ class BusStack(NamedStack):
             flows, angles, prices, supplied, settled = self._solve(points, weights)
             z = np.empty(len(points))
             z[ties.flow_at], z[ties.middle_at] = flows, ties.unit * angles[ties.bus] - ties.drop * (flows - ties.offset)
-        general = partial(self._general_step, points, weights)
         others = np.ones(len(self._regions), dtype=bool)
         others[self._plain[settled]] = False
-        steps = {agent: general(agent) for agent in np.flatnonzero(others).tolist()}
+        steps = {agent: self._general_step(points, weights, agent) for agent in np.flatnonzero(others).tolist()}
         for agent, step in steps.items():
-            z[self._starts[agent] : self._starts[agent + 1]] = step.z
+            z[self._places[agent]] = step.z
         flows = z[ties.flow_at]
         reached = (flows >= ties.most) - 1.0 * (flows <= ties.least)
         self._sides = np.where(settled[ties.bus], self._sides, reached)
-        return z, partial(self._each, z, angles, prices, supplied, steps, general)
+        found = _Found(z, weights * (points - z), self._sides, angles, prices, supplied)
+        return z, partial(self._each, found, steps)
 
     def _general_step(self, point: Array, weights: Array, agent: int) -> Prox:
-        own = slice(self._starts[agent], self._starts[agent + 1])
+        own = self._places[agent]
         # A region keeps its factorisations for as long as it is given the same penalty.
         if agent not in self._penalties or np.any(self._penalties[agent].metric != weights[own]):
             self._penalties[agent] = Penalty(1.0, weights[own])
         return self._regions[agent].prox(point[own], self._penalties[agent], EXACT, point[own])
 
-    def _each(
-        self,
-        z: Array,
-        angles: Array,
-        prices: Array,
-        supplied: Array,
-        steps: dict[int, Prox],
-        general: Callable[[int], Prox],
-    ) -> list[Prox]:
-        def duals(agent: int) -> Duals:
-            found = general(agent).duals
-            assert found is not None
-            return found()
-
+    def _each(self, found: _Found, steps: dict[int, Prox]) -> list[Prox]:
         with np.errstate(all="ignore"):
-            outputs, steps = self._supply.outputs(prices, supplied), dict(steps)
+            outputs, steps = self._supply.outputs(found.prices, found.supplied), dict(steps)
         for bus, agent in enumerate(self._plain.tolist()):
             if agent not in steps:
-                own = z[self._starts[agent] : self._starts[agent + 1]]
-                x = np.concatenate([own, angles[bus : bus + 1], outputs[bus]])
-                steps[agent] = Prox(own, private=x, duals=partial(duals, agent))
+                own = self._places[agent]
+                x = np.concatenate([found.z[own], found.angles[bus : bus + 1], outputs[bus]])
+                steps[agent] = Prox(found.z[own], None, 0, x, partial(self._duals, found, bus, x))
         return [steps[agent] for agent in range(len(self._regions))]
+
+    def _duals(self, found: _Found, bus: int, x: Array) -> Duals:
+        """The pull on a mid-angle gives its tie's multiplier. What is then left of the forces, the limits bear."""
+        program, pulls = self._programs[bus], found.pulls[self._places[self._plain[bus]]]
+        force, ties = -2 * program.quadratic * x - program.linear, slice(*self._first_ties[bus : bus + 2])
+        force[: len(pulls)] += pulls
+        balances = np.append(found.prices[bus], force[program.middles] * self._ties.unit[ties])
+        force -= program.balance_rows.T @ balances
+        tension = force[program.flows] * program.split.flow_per_degree[program.ties] * (found.sides[ties] != 0)
+        limits = np.maximum(np.append(tension, -tension), 0.0)[program.limited]
+        bounds = force * ((x <= program.lower) | (x >= program.upper))
+        return Duals(bounds, [limits, balances] if len(limits) else [balances], np.zeros(0))
 
     def _solve(self, point: Array, weights: Array) -> tuple[Array, Array, Array, Array, NDArray[np.bool_]]:
         """The flows; and each bus's angle, price and supply, and whether they are its exact step."""

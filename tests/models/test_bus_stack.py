@@ -32,4 +32,14 @@ def test_against_the_general_step(tmp_path, monkeypatch, case):
             expected = general(region, point, Penalty(1.0, diagonal), EXACT, point)
             assert own == pytest.approx(expected.z, abs=1e-9 * reach)
             assert region.objective(step) == pytest.approx(region.objective(expected), rel=1e-7, abs=1e-6)
+            # Multipliers need not be unique, so they are held to the optimality conditions.
+            program, x, duals = region._program, step.private, step.duals()
+            *limits, balances = duals.rows
+            force = 2 * program.quadratic * x + program.linear + duals.bounds + program.balance_rows.T @ balances
+            force[: len(own)] += diagonal * (own - point)
+            for on_limits in limits:
+                force += program.limit_rows.T @ on_limits
+                assert on_limits.min() >= 0
+                assert (program.limits - program.limit_rows @ x)[on_limits > 0] == pytest.approx(0, abs=1e-9 * reach)
+            assert force == pytest.approx(0, abs=1e-7 * np.abs(np.append(balances, 1)).max())
         assert len(fallen_back) < agents / 2

@@ -1,7 +1,6 @@
 """Steps of quadratic programs from the last active set. While it stays, a step is an affine map of the point."""
 
 from copy import copy
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +12,10 @@ from proxmesh.operators.solvers.inverse import Inverse, QuickInverse
 from proxmesh.operators.solvers.saddle import TOLERANCE, Saddle, Step
 from proxmesh.operators.solvers.staircase import Face
 
-MOST_ROUGH = 6
+MOST_ROUGH = 3
 """Refinements on one face, before it gets factors with pivoting, which need none."""
 MOST_TRIED = 300
-"""Unknowns. With more, trying the last face apart from the search loses more when it fails than it gains."""
+"""Unknowns. With more, a face is tried apart from the search only once it has held, since a failure costs more."""
 CHANCES = 3
 """Jumps that may fail to lower the number of unknowns off their pieces."""
 MOST_REFINEMENTS = 6
@@ -33,43 +32,49 @@ RAY = 1e3
 class AffineStep:
     """u = `u` + gain (point - `point`), on one face."""
 
-    def __init__(self, step: Step, u: Array, face: Face, inverse: Inverse) -> None:
-        self._step, self.point, self.u, self.face, self.inverse = step, step.point.copy(), u, face, inverse
-        self._latest, self.least, self.most = u, 0.0, np.inf
+    def __init__(self, step: Step, u: Array, face: Face, inverse: Inverse, held: bool) -> None:
+        """`held` says that the step before lay on this face too."""
+        self.point, self.u, self.face, self.inverse = step.point.copy(), u, face, inverse
+        self._step, self._latest, self._promising = Step(step.saddle, self.point), u, held or len(u) <= MOST_TRIED
+        self.least, self.most = 0.0, np.inf
         """The squared lengths of the points for which it is used."""
+        self._allowed: Array | None = None
 
-    @cached_property
+    @property
     def allowed(self) -> Array:
         """The residual that rounding explains."""
-        terms = self._step.terms(self.u)
-        return TOLERANCE * terms + self.inverse.noise(self.u, terms)
+        if self._allowed is None:
+            terms = self._step.terms(self.u)
+            self._allowed = TOLERANCE * terms + self.inverse.noise(self.u, terms)
+        return self._allowed
 
     def followed(self) -> "AffineStep | None":
         """For the conditions' present constant, which moves the map and leaves its gain as it is."""
         if not self.inverse.explicit:
             return None
-        moved, step = copy(self), Step(self._step.saddle, self.point)
-        moved._step, moved.u = step, self.u + self.inverse.accurate.dot(step.force(self.u) - self.face.slope)
+        moved = copy(self)
+        moved.u = self.u + self.inverse.accurate.dot(self._step.force(self.u) - self.face.slope)
         return moved
 
     def solve(self, step: Step) -> Solution | None:
-        face, inverse, explicit = self.face, self.inverse, self.inverse.explicit
-        if not ((explicit or len(self.u) <= MOST_TRIED) and self.least <= step.point.dot(step.point) <= self.most):
+        face, inverse, explicit, point = self.face, self.inverse, self.inverse.explicit, step.point
+        if not ((explicit or self._promising) and self.least <= point.dot(point) <= self.most):
             return None
         if explicit:
-            u = face.clipped(inverse.gain_matrix.dot(step.point - self.point) + self.u)
+            u = face.clipped(inverse.gain_matrix.dot(point - self.point) + self.u)
         else:
             u = self._latest = face.clipped(inverse.dot(step.force(self._latest) - face.slope) + self._latest)
         force = step.force(u)
         subgradient = face.borne(force)
-        residual, scale = subgradient - force, step.saddle.scale
-        if not explicit and step.inexact:
-            holds = step.suffices(u, residual, inverse.dot)
-        elif "allowed" in vars(self) or norm(residual * scale) <= PLAIN * norm(u / scale):
-            holds = np.count_nonzero(np.abs(residual) <= self.allowed) == len(u)
-        else:
-            holds = False
-        return Solution(u, subgradient, residual) if holds else None
+        residual = subgradient - force
+        holds = (explicit or not step.inexact) and self._is_rounding(u, residual)
+        return Solution(u, subgradient, residual) if holds or step.suffices(u, residual, inverse.dot) else None
+
+    def _is_rounding(self, u: Array, residual: Array) -> bool:
+        scale = self._step.saddle.scale
+        if self._allowed is None and not norm(residual * scale) <= PLAIN * norm(u / scale):
+            return False
+        return np.count_nonzero(np.abs(residual) <= self.allowed) == len(u)
 
 
 class _Beyond(NamedTuple):
@@ -128,7 +133,7 @@ class ActiveSet:
             found = self._on(step, face, u)
             if isinstance(found, Solution):
                 self._face, self.last = face, Solution(*found[:3], iteration)
-                self.affine_step = AffineStep(step, found.u, face, self._inverted(step.saddle, face))
+                self.affine_step = AffineStep(step, found.u, face, self._inverted(step.saddle, face), not iteration)
                 return self.last
             if found is None or not len(leaving := found.ways.nonzero()[0]):
                 break
@@ -152,13 +157,12 @@ class ActiveSet:
         return None
 
     def _inverted(self, saddle: Saddle, face: Face) -> Inverse:
+        """A face that has earned factors with pivoting gets them again under a new penalty."""
         known = self._inverse
-        if (
-            known is None
-            or known.saddle is not saddle
-            or (known.free is not face.free and np.count_nonzero(known.free != face.free))
-        ):
+        same = known is not None and (known.free is face.free or not np.count_nonzero(known.free != face.free))
+        if known is None or not same or known.saddle is not saddle:
             quick = saddle.layout.sparse and self.conditions.parts.potential and saddle is not self._pivoted
+            quick = quick and not (same and type(known) is Inverse)
             self._inverse = known = (QuickInverse if quick else Inverse)(saddle, face.free)
         return known
 

@@ -20,6 +20,8 @@ MOST_GAIN = 250_000
 class Inverse:
     """Of a `Saddle`'s free rows and columns, with zeros elsewhere. If they are singular it is `regularised`."""
 
+    explicit = False
+    """Whether `gain_matrix` is cheap, or known already."""
     refinements = 0
     """The solves that it has needed beyond one for a step."""
 
@@ -38,6 +40,7 @@ class Inverse:
             middle = block.diagonal()
             shift = np.where(middle > 0, 16 * ROUNDING * middle, REGULARISATION)
             self._factorise(block + (compressed(shift) if is_sparse(block) else np.diag(shift)))
+        self.explicit = self._matrix is not None and len(free) * len(saddle.weight) <= MOST_GAIN
 
     def _factorise(self, block: Matrix) -> float:
         """Returns about the smallest pivot."""
@@ -62,7 +65,7 @@ class Inverse:
     @cached_property
     def gain_matrix(self) -> Array:
         """How u moves with the point."""
-        saddle, gain = self.saddle, self.whole(self.saddle.pull)
+        saddle, gain, self.explicit = self.saddle, self.whole(self.saddle.pull), True
         if self.regularised:  # One refinement takes the regularisation out.
             gain += self.whole(gain * (REGULARISATION * (saddle.diagonal == 0) / saddle.scale**2)[:, None])
         return gain
@@ -71,12 +74,6 @@ class Inverse:
     def accurate(self) -> "Inverse":
         """The same with pivoting."""
         return self
-
-    @property
-    def explicit(self) -> bool:
-        """Whether `gain_matrix` is cheap, or known already."""
-        small = len(self.free) * len(self.saddle.weight) <= MOST_GAIN
-        return (self._matrix is not None and small) or "gain_matrix" in vars(self)
 
     def noise(self, u: Array, terms: Array) -> Array:
         """The force that the rounding errors of a solved u can leave, even where its own terms are all zero."""
@@ -94,7 +91,7 @@ class Inverse:
 class QuickInverse(Inverse):
     """Without pivoting, so always regularised. A held unknown keeps its place, as a row of the identity."""
 
-    regularised, _matrix = True, None
+    regularised = True
 
     def __init__(self, saddle: Saddle, free: Mask) -> None:
         self.saddle, self.free, self._scale = saddle, free, saddle.scale * free
@@ -113,4 +110,5 @@ class QuickInverse(Inverse):
 
     @cached_property
     def gain_matrix(self) -> Array:
+        self.explicit = True
         return self.accurate.gain_matrix

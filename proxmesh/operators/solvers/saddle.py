@@ -169,21 +169,19 @@ class Saddle:
 class Step:
     """A `Saddle` at one point, and the accuracy that is asked of its solution."""
 
+    __slots__ = ("_accuracy", "_previous", "inexact", "point", "saddle")
+
     def __init__(self, saddle: Saddle, point: Array, accuracy: Accuracy = EXACT, previous: Array | float = 0.0) -> None:
         self.saddle, self.point, self._accuracy, self._previous = saddle, point, accuracy, previous
-        self._size, self._constant = saddle.conditions.size, saddle.conditions.constant
-        self._v = np.concatenate([self._constant, point])
         self.inexact = 1.0 if accuracy.absolute else accuracy.relative
         """The share of its length by which the step may be off, at most."""
 
     def force(self, u: Array) -> Array:
-        self._v[: self._size] = u
-        return self.saddle.force(self._v) - self._constant
+        return self.saddle.force(np.concatenate((u, self.point))) - self.saddle.conditions.constant
 
     def terms(self, u: Array) -> Array:
         """The sum of the absolute values of the force's terms, which sets its rounding error."""
-        self._v[: self._size] = u
-        return self.saddle.sizes(np.abs(self._v)) + np.abs(self._constant)
+        return self.saddle.sizes(np.abs(np.concatenate((u, self.point)))) + np.abs(self.saddle.conditions.constant)
 
     def hidden_error(self, residual: Array) -> float:
         """An estimate of the error of z, in the norm of S, that the residual off z stands for."""
