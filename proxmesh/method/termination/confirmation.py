@@ -142,8 +142,10 @@ def _probe(
     hold = EXACT_HOLD if spoilt else HOLD
     steps, cost = _hold(probes, probes.totals.primal, primal, primal, hold, allowance, tolerance)
     cost += spent + _release(probes, dual, urgent, allowance, tolerance)
-    # Where no force says how much a disagreement matters, the steps that agree are the answer too.
-    return Held(steps, allowance, probes.sums.adding(cost, (primal & (spoilt | dual)).any()))
+    # Where neither a force nor a size says how much a disagreement matters, the steps that agree are the answer too.
+    totals = probes.totals
+    sizeless = ~totals.multiplier & (totals.largest_in_array(totals.magnitude) <= NOT_ZERO * totals.spread)
+    return Held(steps, allowance, probes.sums.adding(cost, (primal & (spoilt | dual | sizeless)).any()))
 
 
 def _in_doubt(totals: Totals, allowance: float, tolerance: float) -> tuple[Mask, Mask]:

@@ -9,7 +9,7 @@ from proxmesh.method.termination.criteria import Statistics
 QUIET_COMPARISONS = 3
 """The first few raise no suspicion, so that a short and healthy solve pays for no probes."""
 NOT_FALLEN = 0.95
-"""Without a solution, one side runs off. Its part of the duality gap then keeps this share twice in a row,"""
+"""Without a solution, one side runs off. Its part of the duality gap then keeps this share at each comparison,"""
 STAYED = 0.5
 """and the relative residual of the other side keeps this share of itself."""
 SLOW_ROUNDS = 40
@@ -43,8 +43,8 @@ class Progress:
         self._first_norm: float | None = None
         self._least_error, self._improved = inf, 0
         self._comparisons, self._compared = 0, Statistics()
-        self._rising = Suspicion.NONE
-        """The sides that seemed to run off at the last comparison."""
+        self._rose, self._suspect = Suspicion.NONE, False
+        """The sides that seemed to run off at the last comparison, and whether one has ever done so twice in a row."""
 
     def follow(self, number: int, sums: Statistics, compare: bool) -> Suspicion:
         """Call at each check. Now and then, it is to `compare` the sums with those of the last such time."""
@@ -65,11 +65,13 @@ class Progress:
     def _running_off(self, now: Statistics) -> Suspicion:
         before, self._compared = self._compared, now
         self._comparisons += 1
-        rose_before, self._rising = self._rising, Suspicion.NONE
-        kinds = Suspicion.INFEASIBLE, Suspicion.UNBOUNDED
+        kinds, rising = (Suspicion.INFEASIBLE, Suspicion.UNBOUNDED), Suspicion.NONE
         for kind, gap, earlier in zip(kinds, now.gaps, before.gaps, strict=True):
             if gap > NOT_FALLEN * earlier and gap * before.products > STAYED * earlier * now.products:
-                self._rising |= kind
+                rising |= kind
+        confirmed, self._rose = rising & self._rose, rising
         if self._comparisons <= QUIET_COMPARISONS:
             return Suspicion.NONE
-        return (self._rising & rose_before) | (Suspicion.FADING if now.creeping and now.curved else Suspicion.NONE)
+        self._suspect |= bool(confirmed)
+        fading = Suspicion.FADING if now.creeping and now.curved else Suspicion.NONE
+        return (rising if self._suspect else Suspicion.NONE) | fading
