@@ -75,7 +75,10 @@ class Simulation:
         paced = 0.0
 
         def report(state: str) -> None:
-            recorder.add(block.drain_log())
+            if state == "done" and on_progress is None:
+                recorder.add_last(block.log.drain)
+            else:
+                recorder.add(block.log.drain())
             busy = time.perf_counter() - started - paced
             recorder.note(NodeStatus(everyone, state, block.round, solving_seconds=busy, waiting_seconds=paced))
 

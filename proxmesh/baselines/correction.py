@@ -41,7 +41,7 @@ def default(system: AgentSystem) -> Rounds:
             done, sent = blocks[0].round, 0
             if done % _LOG_ROUNDS == 0:
                 for block in blocks:
-                    block.drain_log()
+                    block.log.drain()
 
 
 def _numbers(plain_data: object) -> int:

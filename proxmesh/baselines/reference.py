@@ -122,7 +122,7 @@ class Reference:
         block.begin()
         while block.outcome is None:
             block.advance({})
-            block.drain_log()
+            block.log.drain()
             self._tick()
         if block.outcome.bad_input:
             raise InputError(block.outcome.message)

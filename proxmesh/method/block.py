@@ -11,7 +11,7 @@ from proxmesh.method.faults import AgentFault
 from proxmesh.method.layout import Layout
 from proxmesh.method.log_buffer import LogBuffer
 from proxmesh.method.outcomes import conclude
-from proxmesh.method.reports import Log, Outcome
+from proxmesh.method.reports import Outcome
 from proxmesh.method.rounds.agents import Steps
 from proxmesh.method.rounds.sums import Outgoing
 from proxmesh.method.safety.plans import Plans
@@ -61,7 +61,7 @@ class Block:
     @property
     def latest_check(self) -> tuple[float, ...]:
         """The newest row of CHECK_COLUMNS that has come back."""
-        return self._log.latest_check
+        return self.log.latest_check
 
     @property
     def state_bytes(self) -> int:
@@ -71,9 +71,6 @@ class Block:
 
     def state(self) -> dict[str, Any]:
         return {"state": pack(self._memory.checkpoint())}
-
-    def drain_log(self) -> Log:
-        return self._log.drain()
 
     def next_solve(
         self,
@@ -100,7 +97,7 @@ class Block:
 
     def begin(self) -> None:
         """Start an epoch, from the state so far."""
-        self.outcome, self._solve = None, Solve(self._layout, self._settings, self._operators, self._memory, self._log)
+        self.outcome, self._solve = None, Solve(self._layout, self._settings, self._operators, self._memory, self.log)
         self._proceed(self._solve.begin, self._rounds)
 
     def accepts(self, peer: int, payload: object) -> bool:
@@ -149,8 +146,8 @@ class Block:
     def _take_up(self, layout: Layout, operators: Sequence[Operator]) -> None:
         self._layout, self._operators = layout, operators
         self._peers = sorted(peer.start for peer in layout.peers)
-        self._log = LogBuffer(layout, self._settings.trace)
-        self._solve = Solve(layout, self._settings, operators, self._memory, self._log)
+        self.log = LogBuffer(layout, self._settings.trace)
+        self._solve = Solve(layout, self._settings, operators, self._memory, self.log)
         self.outcome = None
 
     def _deliver(self, inbox: dict[int, Payload]) -> Outgoing:

@@ -1,8 +1,6 @@
 """What an agent's operator raised, and whose fault that is."""
 
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 from proxmesh.errors import InputError, LocallyInfeasibleError, LocallyUnboundedError, NoFeasiblePointError, ProxError
 from proxmesh.method.status import Status
@@ -36,9 +34,15 @@ def _is_ours(cause: Exception) -> bool:
     return isinstance(cause, _BUGS) and inside and all(module.partition(".")[0] in _LIBRARIES for module in modules)
 
 
-@contextmanager
-def blaming(agent: int) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        raise AgentFault(agent, error) from error
+class blaming:  # noqa: N801
+    """Turns what is raised inside into this agent's fault. A generator would cost several times as much to enter."""
+
+    def __init__(self, agent: int) -> None:
+        self._agent = agent
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, trace: object) -> None:
+        if isinstance(error, Exception):
+            raise AgentFault(self._agent, error) from error

@@ -66,7 +66,7 @@ class Liaison:
     def drain_log(self) -> None:
         """The block must be at rest."""
         sync = self._worker.synchroniser
-        if sync and sync.block and (len((log := sync.block.drain_log()).rounds) or len(log.checks)):
+        if sync and sync.block and (len((log := sync.block.log.drain()).rounds) or len(log.checks)):
             self.uplink.log(log, sync.block.sequence)
 
     def report_solve(self, outcome: Outcome, seconds: float) -> None:

@@ -1,5 +1,6 @@
 """The history and the agents' values: merged, stored, and thinned for plots."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -35,6 +36,8 @@ class LogWriter:
         # A check reaches the log once its sum has climbed the tree and come back; this is a generous bound on that.
         self._merger = Merger(agents, check_delay=4 * radius + 32)
         self._queue: list[Array] = []
+        self.last: Callable[[], Log] | None = None
+        """Gives a log that is to be added when the tables are read."""
         self._width = self._stored = 0
         self._last_value = np.full(agents, -1.0)
 
@@ -88,6 +91,9 @@ class LogWriter:
 
     def tables(self, final_round: int) -> tuple[LogTable, LogTable]:
         """The history and the values of a solve that is over."""
+        if last := self.last:
+            self.last = None
+            self.add(last())
         if self.history.path is None:
             self.flush(final_round)
         return self.history, self.values

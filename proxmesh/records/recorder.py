@@ -5,6 +5,7 @@ import logging
 import os
 import time
 import weakref
+from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
@@ -89,6 +90,13 @@ class Recorder:
             self._log_writer.add(log)
             self.roster.add(log)
             self.tick()
+
+    def add_last(self, log: Callable[[], Log]) -> None:
+        """For a solve that nobody watches. Without `out` its log is made only if it is read, as most never are."""
+        if self._out is None:
+            self._log_writer.last = log
+        else:
+            self.add(log())
 
     def note(self, status: NodeStatus) -> None:
         if not self.finished:

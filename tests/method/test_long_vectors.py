@@ -32,7 +32,7 @@ def test_they_follow_equation_3_4_and_log_it(cuts):
     outcomes = blocks.run()
     np.testing.assert_allclose(np.vstack([outcome.z for outcome in outcomes]), expected[-1], atol=1e-12)
     assert list(outcomes[0].names) == [f"x{k}" for k in range(SIZE)]
-    logs = [block.drain_log() for block in blocks.blocks]
+    logs = [block.log.drain() for block in blocks.blocks]
     _, disagreement, step, _ = sum(log.rounds for log in logs).T
     np.testing.assert_allclose(disagreement, ((expected - np.roll(expected, 1, axis=1)) ** 2).sum(axis=(1, 2)))
     np.testing.assert_allclose(step, (np.diff(expected, axis=0, prepend=0) ** 2).sum(axis=(1, 2)))

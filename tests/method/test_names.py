@@ -92,7 +92,7 @@ def test_a_new_epoch_goes_on_from_what_is_left(lost, solver):
     result = joined(blocks.run())
     assert result.status == "converged"
     assert {name: result[name] for name in best} == pytest.approx(best, rel=1e-4)
-    assert blocks.blocks[0].drain_log().rounds[0, 0] == 14
+    assert blocks.blocks[0].log.drain().rounds[0, 0] == 14
 
 
 def test_both_ends_of_a_link_keep_the_same_penalty_and_dual():

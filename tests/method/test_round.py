@@ -43,7 +43,7 @@ def test_plain_iterates_are_those_of_equation_3_4(graph, cuts, share):
     network = make_network(graph, 7, 0, w, w_tilde)
     blocks = Blocks(network, operators, cuts, alpha=0.7, accelerate=False, tolerance=1e-15, max_rounds=60, trace=True)
     assert {(outcome.status, outcome.rounds) for outcome in blocks.run()} == {("max_rounds", 60)}
-    logged = np.concatenate([block.drain_log().values.reshape(60, -1, 5) for block in blocks.blocks], axis=1)
+    logged = np.concatenate([block.log.drain().values.reshape(60, -1, 5) for block in blocks.blocks], axis=1)
     np.testing.assert_allclose(logged[:, :, 2:], proximal_correction(resolvents, w, w_tilde, 0.7, 3, 60), atol=1e-11)
 
 
@@ -84,7 +84,7 @@ def test_a_new_epoch_goes_on_from_what_is_left(lost, solver):
     outcomes = blocks.run()
     assert {outcome.status for outcome in outcomes} == {"converged"}
     assert not problems.mistakes(case, outcomes[0])
-    assert blocks.blocks[0].drain_log().rounds[0, 0] == 50
+    assert blocks.blocks[0].log.drain().rounds[0, 0] == 50
 
 
 def test_both_ends_of_an_edge_keep_the_same_dual_through_jumps_and_changes_of_metric():

@@ -133,6 +133,7 @@ class Opening:
         last: Epoch | None,
     ) -> None:
         self._sums, self._settings, self._given, self.saved, self._last = sums, settings, given, saved, last
+        self._agreement: tuple[Introduction, tuple[Space, Sequence[Operator]]] | None = None
         start = start._replace(built=last is not None, rerouting=saved.unrouted is not None)
         own = Terms(introduce(sums.layout.agents, given), saved.common(), start)
         self._own = own._replace(mark=self._mark(own))
@@ -176,10 +177,14 @@ class Opening:
         return hashlib.blake2b(to_bytes(marked), digest_size=8).digest()
 
     def _agreed(self, total: Introduction) -> tuple[Space, Sequence[Operator]]:
-        last = self._last
-        if last and self._given is last.given and total.alike(last.introduction):
-            return last.space, last.agents.operators
-        return agree(self._sums.layout, self._given, total, self._settings)
+        """Resuming asks twice, and other operators may be slow to align."""
+        if self._agreement is None or self._agreement[0] is not total:
+            last = self._last
+            if last and self._given is last.given and (total is last.introduction or total.alike(last.introduction)):
+                self._agreement = total, (last.space, last.agents.operators)
+            else:
+                self._agreement = total, agree(self._sums.layout, self._given, total, self._settings)
+        return self._agreement[1]
 
     def _set_up(self, terms: Terms) -> Exchanges[Epoch]:
         (total, common, start, _), sums, settings = terms, self._sums, self._settings

@@ -44,6 +44,7 @@ class Holdings:
             held, carried = np.zeros_like(self.agent_of), np.zeros_like(self.edge_of)
         else:
             self._sizes = np.array([declared.size for declared in layout.declarations or ()], dtype=np.int64)
+            self._by_names: dict[tuple[int, ...], Indices] = {}
             self._starts = np.cumsum(self._sizes) - self._sizes
             held, self.agent_of = self._listed([own + relayed for own, relayed in zip(*sharing[:2], strict=True)])
             carried, self.edge_of = self._listed(sharing.carried)
@@ -67,7 +68,9 @@ class Holdings:
 
     def of_names(self, names: Sequence[int]) -> Indices:
         """The coordinates of these names."""
-        return self._listed([names])[0]
+        if (key := tuple(names)) not in self._by_names:  # Each solve asks for the same few.
+            self._by_names[key] = self._listed([names])[0]
+        return self._by_names[key]
 
     def _listed(self, groups: Sequence[Sequence[int]]) -> tuple[Indices, Indices]:
         """The coordinates of each group of names in turn, and the group of each."""

@@ -24,9 +24,9 @@ def way_on(probes: Probes) -> Exchanges[Array | None]:
         return None
     curvature = yield from probes.mean(probes.stated_curvature)
     faded = ~totals.multiplier & (curvature > 0) & (curvature < np.maximum(CLOSEST * totals.weight, 1 / PENALTY_RANGE))
-    if not (yield from probes.over_coordinates(faded))[0]:
+    if not (yield from probes.over_coordinates(1.0 * faded))[0]:
         return None
-    outward = faded * np.where(totals.mean != 0, totals.mean, 1.0)
+    outward = np.where(totals.mean != 0, totals.mean, 1.0) * faded
     for way in (outward, -outward):
         if not (yield from probes.sums.added(_is_blocked(probes, way)))[0]:
             return way

@@ -1,6 +1,5 @@
 """Steps of quadratic programs from the last active set. While it stays, a step is an affine map of the point."""
 
-from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +38,7 @@ class AffineStep:
         self.least, self.most = 0.0, np.inf
         """The squared lengths of the points for which it is used."""
         self._allowed: Array | None = None
+        self._anchor = u, step.saddle.conditions.constant.copy()
 
     @property
     def allowed(self) -> Array:
@@ -52,8 +52,9 @@ class AffineStep:
         """For the conditions' present constant, which moves the map and leaves its gain as it is."""
         if not self.inverse.explicit:
             return None
-        moved = copy(self)
-        moved.u = self.u + self.inverse.accurate.dot(self._step.force(self.u) - self.face.slope)
+        (u, constant), given = self._anchor, self._step.saddle.conditions
+        moved = object.__new__(AffineStep)  # `copy` takes as long as the solve.
+        vars(moved).update(vars(self), u=u + self.inverse.accurate.dot(constant - given.constant))
         return moved
 
     def solve(self, step: Step) -> Solution | None:

@@ -99,7 +99,7 @@ class Conditions:
         parts, origin = self.parts, np.zeros(self.parts.size)
         linear = sum((scale * term.gradient(origin) for scale, term in self._affine), origin)
         offsets = [block.offset for block in (*parts.rows, *self._conic())]
-        coupled = -self._constraints.value(origin)
+        coupled = -self._constraints.value(origin) if self._constraints.count else ()
         self.constant = np.concatenate([linear, self._helpers.cost, parts.simple.totals, *offsets, coupled])
         if self._denoised:
             self.denoise()
@@ -136,6 +136,8 @@ class Conditions:
     def _read_bounds(self) -> None:
         simple, blocks, least = self.parts.simple, self._blocks(), self._constraints.least
         self._bounds, free = (simple.lower, simple.upper), np.full(len(self._helpers.cost), np.inf)
+        self.bound_sizes: list[float] = np.sort(np.abs(np.concatenate([[0.0], *self._bounds]))).tolist()
+        """Rising from a zero."""
         self.stairs = Staircase(
             np.concatenate([simple.lower, -free, *(block.least for block in blocks), least]),
             np.concatenate([simple.upper, free, *(block.most for block in blocks), np.full(len(least), np.inf)]),

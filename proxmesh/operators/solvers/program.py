@@ -1,5 +1,6 @@
 """The one way to solve a step: from the last solution; else by a library, and then from its answer."""
 
+from bisect import bisect
 from collections.abc import Callable
 from operator import gt
 
@@ -136,10 +137,9 @@ class Program:
 
     def _largest_datum(self) -> float:
         """Of the constant, and of the bounds that x has come near."""
-        given = self.conditions
-        bounds = np.concatenate([given.parts.simple.lower, given.parts.simple.upper])
-        near = largest(bounds[np.abs(bounds) <= FAR * largest(self._warm.last.u[: given.variables])])
-        return max(largest(given.constant), near)
+        given, bounds = self.conditions, self.conditions.bound_sizes
+        near = bisect(bounds, FAR * largest(self._warm.last.u[: given.variables]))
+        return max(largest(given.constant), bounds[near - 1])
 
     def _forget_far_steps(self) -> None:
         """Flat directions keep the x of a far step, and dependent rows its multipliers. Both would cost digits.

@@ -80,6 +80,8 @@ class Simple:
 
     def bound_multipliers(self, x: Array, subgradient: Array) -> Array:
         """The box's share of a subgradient at x. The share of a ball, group or sum is counted in with it."""
+        if not np.count_nonzero(subgradient) and not self.kinked:
+            return subgradient
         rest, near = subgradient, ON_BOUND * largest(x)
         if self.kinked:
             rest = rest - np.where(x == 0, np.clip(rest, -self.l1, self.l1), np.sign(x) * self.l1)

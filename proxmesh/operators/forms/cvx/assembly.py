@@ -22,6 +22,7 @@ LONG_ROW = 30
 """In a large problem, the square of a longer row gets a variable of its own if it would fill the Hessian."""
 NO_LIMIT = 1e30
 """Stands for an infinite limit in a coupled constraint, which keeps its multiplier whatever the limit is."""
+_ZERO = np.zeros(1)
 
 
 class _InCones(Term):
@@ -45,7 +46,8 @@ class _Squares(Quadratic):
         self.set_linear(cost + self._pull @ offsets, constant)
 
     def value(self, x: Array) -> float:
-        return float(self._cost @ x + self._weights @ (self._rows @ x + self._offsets) ** 2) + self._rest
+        sides = self._rows.dot(x) + self._offsets
+        return float(self._cost.dot(x) + self._weights.dot(sides * sides)) + self._rest
 
 
 class Assembly(Lagrangian):
@@ -111,7 +113,8 @@ class Assembly(Lagrangian):
         row, _, slot, value = self._moving
         vector = self._steady + np.bincount(row, value * parameters[slot], self._length)
         vector[self._constraints] = without_noise(vector[self._constraints])
-        vector[self._limits] = np.maximum(vector[self._limits], -NO_LIMIT)
+        if len(self._limits):
+            vector[self._limits] = np.maximum(vector[self._limits], -NO_LIMIT)
         return vector
 
     def _sort_rows(self, kinds: Indices, matrix: Matrix) -> Indices:
@@ -196,7 +199,7 @@ class Assembly(Lagrangian):
 
     def columns(self, step: Prox) -> Array:
         """The value of each column of the form, and a last zero."""
-        return np.concatenate([self._x(step), np.zeros(1)]).take(self._places)
+        return np.concatenate((self._x(step), _ZERO)).take(self._places)
 
     def multipliers(self, step: Prox) -> Array:
         """Of each row of the form, with CVXPY's signs. NaN where the solver gives none."""
@@ -214,8 +217,8 @@ class Assembly(Lagrangian):
         if len(self._bounding):
             # The rows that set a bound share its multiplier evenly, as they do at an interior point's limit.
             at, pulls = self._bounded, duals.bounds[self._bounded] / self._factors
-            holds = self._tightest & (pulls > 0)
-            found[self._bounding[holds]] = pulls[holds] / np.bincount(at[holds])[at[holds]]
+            if len(holds := (self._tightest & (pulls > 0)).nonzero()[0]):
+                found[self._bounding[holds]] = pulls[holds] / np.bincount(at[holds])[at[holds]]
         return found
 
 

@@ -62,7 +62,8 @@ class CvxpyOperator(Wrapper):
     def _checked(self, values: Values) -> Array:
         form, parameters = self._model.form, self._model.parameters
         vector, slots = parameters.vector(values), form.entries.slot
-        for at in form.unfit_infinities(form.entries.value * vector[slots])[:1] if np.isinf(vector).any() else ():
+        infinite = np.count_nonzero(np.isinf(vector))
+        for at in form.unfit_infinities(form.entries.value * vector[slots])[:1] if infinite else ():
             raise InputError(
                 f"parameter {parameters.name_of(slots[at])} holds {vector[slots[at]]}; give a finite number "
                 "(only a limit may be infinite, to stand for none)"
@@ -76,6 +77,7 @@ class CvxpyOperator(Wrapper):
         vector = self._checked(values)
         if parameters.outdate_rows(values):
             self._model, self._assembly = self._recompile.get()(), None
+            vars(self).pop("_decided", None)
             return True
         if self._assembly is None or not self._assembly.follow(vector):
             self._assembly = Assembly(self._model.form, vector)
@@ -107,16 +109,18 @@ class CvxpyOperator(Wrapper):
     def decisions(self, step: Prox) -> Decisions | None:
         if not self._model.decisions:
             return None
-        columns = np.concatenate([own.origin for *_, own in self._model.decisions])
-        return {"variable": list(self._decision_names), "value": self.operator.columns(step)[columns].tolist()}
+        names, columns = self._decided
+        return {"variable": list(names), "value": self.operator.columns(step).take(columns).tolist()}
 
     @cached_property
-    def _decision_names(self) -> list[str]:
-        return [
+    def _decided(self) -> tuple[list[str], Indices]:
+        """The names and the columns of the decisions."""
+        names = [
             f"{name}{place}"
             for name, shape, own in self._model.decisions
             for place in (np.transpose(np.unravel_index(own.place, shape)).tolist() if shape else [""])
         ]
+        return names, np.concatenate([own.origin for *_, own in self._model.decisions])
 
     def binding_constraints(self, step: Prox) -> list[str]:
         found, own = np.nan_to_num(self.operator.multipliers(step)), self._model.form.kinds < Kind.SHARED
