@@ -4,7 +4,8 @@ A NamedTuple is an array and a dataclass a map. Either may gain fields that have
 This module adds the two types that msgspec does not know: NumPy arrays, and ranges of agents.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
 from typing import Annotated, Any, TypeVar
 
 import msgpack
@@ -59,6 +60,12 @@ def _read(kind: type, plain: Any) -> object:
 _encode = msgspec.msgpack.Encoder(enc_hook=_write).encode
 from_bytes = msgspec.msgpack.Decoder().decode
 """MessagePack as plain data, for `from_plain`."""
+
+
+@cache
+def reader(kind: type[T]) -> Callable[[Any], T]:
+    """From MessagePack straight to this type. Data of another shape raises one of READ_ERRORS."""
+    return msgspec.msgpack.Decoder(kind, dec_hook=_read).decode
 
 
 def to_plain(value: object) -> Any:

@@ -43,7 +43,7 @@ def to_wire(rows: Array) -> Buffer:
 
 
 def from_wire(data: object, shape: tuple[int, ...]) -> Array:
-    if not isinstance(data, Buffer) or len(data) != 8 * prod(shape):
+    if not isinstance(data, (bytes, memoryview)) or len(data) != 8 * prod(shape):
         raise PayloadError(f"it is no array of shape {shape}")
     return np.ndarray(shape, _FLOAT, data)
 

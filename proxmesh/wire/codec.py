@@ -3,12 +3,22 @@
 from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
-from proxmesh.files.packing import READ_ERRORS, from_bytes, from_plain, to_bytes
+from msgspec import Raw, Struct
+
+from proxmesh.files.packing import READ_ERRORS, reader, to_bytes
 
 M = TypeVar("M", bound=tuple[Any, ...])
 
 MOST_BYTES = 256 * 2**20
 """The largest message that is sent or accepted."""
+
+
+class _Envelope(Struct, array_like=True):
+    """Another version may have more items, of any kind."""
+
+    version: int
+    number: Any = None
+    fields: Raw = Raw()
 
 
 class MalformedError(ValueError):
@@ -26,7 +36,7 @@ class VersionError(MalformedError):
 def unpack_record(kind: type[M], data: bytes) -> M:
     """A record that `to_bytes` packed on its own, to be a field of messages."""
     try:
-        return from_plain(kind, from_bytes(data))
+        return reader(kind)(data)
     except READ_ERRORS as error:
         raise MalformedError(str(error)) from None
 
@@ -38,25 +48,23 @@ class Codec(Generic[M]):
     """
 
     def __init__(self, version: int, kinds: Sequence[type[M]]) -> None:
-        self.version = version
+        self.version, self._open = version, reader(_Envelope)
         self._numbers = {kind: number for number, kind in enumerate(kinds)}
         self._kinds = {number: (kind, getattr(kind, "validate", None)) for number, kind in enumerate(kinds)}
 
     def encode(self, message: M) -> bytes:
-        return to_bytes((self.version, self._numbers[type(message)], *message))
+        return to_bytes((self.version, self._numbers[type(message)], message))
 
     def decode(self, data: bytes | memoryview) -> M:
         """Raises MalformedError and nothing else."""
         try:
-            version, number, *fields = from_bytes(data)
-            if type(version) is not int:
-                raise TypeError("no version")
-            if version == self.version:
-                kind, validate = self._kinds[number]
-                message = from_plain(kind, fields)
+            envelope = self._open(data)
+            if envelope.version == self.version:
+                kind, validate = self._kinds[envelope.number]
+                message = reader(kind)(envelope.fields)
                 if validate:
                     validate(message)
                 return message
         except READ_ERRORS as error:
             raise MalformedError(str(error)) from None
-        raise VersionError(version)
+        raise VersionError(envelope.version)

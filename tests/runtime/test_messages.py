@@ -84,7 +84,7 @@ def test_every_kind_survives_the_wire_and_is_in_the_specification():
 @given(st.binary(max_size=200), st.integers(0, len(m.KINDS)), st.integers(2, 15))
 def test_arbitrary_bytes(data, kind, fields):
     decodes_or_refuses(data)
-    decodes_or_refuses(bytes([0x90 + fields, m.VERSION, kind]) + data)
+    decodes_or_refuses(bytes([0x93, m.VERSION, kind, 0x90 + fields]) + data)
 
 
 @QUICK

@@ -103,7 +103,7 @@ def of_fading(probes: Probes, labels: Sequence[str], way: Array) -> Exchanges[st
 
 
 def of_plateau(probes: Probes, labels: Sequence[str], way: Array) -> Exchanges[str]:
-    return _explain(probes, labels, Status.UNBOUNDED, PLATEAU, 1.0 * (way != 0), [])
+    return _explain(probes, labels, Status.UNBOUNDED, PLATEAU, (way != 0).astype(float), [])
 
 
 def _explain(

@@ -24,7 +24,7 @@ def way_on(probes: Probes) -> Exchanges[Array | None]:
         return None
     curvature = yield from probes.mean(probes.stated_curvature)
     faded = ~totals.multiplier & (curvature > 0) & (curvature < np.maximum(CLOSEST * totals.weight, 1 / PENALTY_RANGE))
-    if not (yield from probes.over_coordinates(1.0 * faded))[0]:
+    if not (yield from probes.over_coordinates(faded.astype(float)))[0]:
         return None
     outward = np.where(totals.mean != 0, totals.mean, 1.0) * faded
     for way in (outward, -outward):

@@ -119,10 +119,11 @@ class Tuner:
 
     def _summarise(self, samples: Array) -> Window:
         iteration, common = self._round, self._penalties.common
+        gram = iteration.products(samples[1:], samples[:-1], common) if self._accelerate else None
         return Window(
             iteration.square(samples[-1], None, common),
-            iteration.square(samples[-1], samples[0], common),
-            iteration.products(samples[1:], samples[:-1], common) if self._accelerate else None,
+            iteration.square(samples[-1], samples[0], common) if gram is None else float(gram.sum()),
+            gram,
             *self._penalties.moments(samples[-1], samples[0], self._length * self._stride),
         )
 
