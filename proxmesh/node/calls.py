@@ -10,8 +10,9 @@ from time import perf_counter
 from proxmesh.method.reports import Outcome
 from proxmesh.method.status import HOPELESS, Status
 from proxmesh.node.fitness import Fitness
+from proxmesh.node.jobs import unplanned_outcome
 from proxmesh.node.presence import Presence
-from proxmesh.node.sequence import Call, Sequencer, unplanned_outcome
+from proxmesh.node.sequence import Call, Sequencer
 from proxmesh.node.store import NodeStore
 from proxmesh.node.synchroniser import Synchroniser
 from proxmesh.node.uplink import Uplink
@@ -124,7 +125,7 @@ class Calls:
         worker, sync = self._worker, self._worker.synchroniser
         limit = pending.time_limit or (sync.plan.settings.time_limit if sync else self._uplink.time_limit)
         worker.deadline = pending.began + (limit or math.inf)
-        waiting = sync and not sync.working and (pending.handed_to is not sync or sync.misplanned)
+        waiting = sync and not sync.jobs.working and (pending.handed_to is not sync or sync.misplanned)
         if waiting and not pending.alone and pending.call.declared != worker.declared:  # Built anew for those present.
             pending.call.operators, pending.call.declared = worker.operators, worker.declared
             worker.nudge()

@@ -197,7 +197,7 @@ class Follower:
         if before:
             sync.links.succeed(before.links)
             store.replanned()
-            if not before.working:
+            if not before.jobs.working:
                 self._liaison.drain_log()
         worker.follow(sync)
         if before:

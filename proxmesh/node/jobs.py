@@ -6,9 +6,13 @@ from typing import Any
 
 from proxmesh.errors import InputError
 from proxmesh.method.block import Block
+from proxmesh.method.faults import AgentFault
 from proxmesh.method.reports import Outcome
-from proxmesh.method.status import Status
-from proxmesh.node.sequence import Call, unplanned_outcome
+from proxmesh.method.safety.allowances import Allowances
+from proxmesh.method.status import HOPELESS, Status
+from proxmesh.method.termination.verdict import UNCHECKED
+from proxmesh.method.warm_starts.fallback import cold_outcome
+from proxmesh.node.sequence import Call
 from proxmesh.protocol.endings import adopt, ending
 from proxmesh.protocol.messages import Plan
 from proxmesh.records.text import name_agents
@@ -24,6 +28,24 @@ class Jobs:
         """An error of proxmesh's own, which has ended the run."""
         self._turned: Call | None = None
         """The call whose data the block has."""
+        self.working = False
+        """From `take` until `finish`."""
+        self._made: Outcome | None = None
+
+    def take(self, job: Callable[..., Outcome | None], *arguments: Any) -> None:
+        self._job, self._arguments, self.working = job, arguments, True
+
+    def work(self) -> None:
+        """Run the job that was taken."""
+        try:
+            self._made = self._job(*self._arguments)
+        except BaseException as error:
+            self._made = self._explain(error)
+
+    def finish(self) -> Outcome | None:
+        """What it has given."""
+        self.working = False
+        return self._made
 
     def begin(self, call: Call, sequence: int) -> Outcome | None:
         (block := self._turned_to(call, sequence)).begin()
@@ -44,11 +66,20 @@ class Jobs:
         outcome = self._turned_to(call, sequence).end_alone(common.status, common.message)
         return replace(outcome, bad_input=True) if common.bad_input and outcome.status == Status.FAILED else outcome
 
+    def share_of(self, common: Outcome) -> Outcome:
+        """This node's share of an ending that took no job, with the block's values so far."""
+        if not self.block:
+            return self.bare(common)
+        own = self.block.outcome
+        if not (own and own.solution is None):
+            own = self.block.interrupted(common.status, common.message, at_rest=not self.working)
+        return adopt(common, own)
+
     def bare(self, common: Outcome) -> Outcome:
         """This node's share of an ending, with no values."""
         return adopt(common, ending(common.status, common.message, self._plan.layout.agents))
 
-    def explain(self, error: BaseException) -> Outcome:
+    def _explain(self, error: BaseException) -> Outcome:
         """The block turns what a user's code raises into a status, except for an exit or a lack of memory."""
         agents = self._plan.layout.agents
         who, bad_input = name_agents(agents), isinstance(error, InputError)
@@ -74,3 +105,20 @@ class Jobs:
         """It is made once, however often the call begins."""
         shift, call.shift = call.shift, 0
         return shift
+
+
+def unplanned_outcome(bare: Outcome, call: Call, safe: bool) -> Outcome:
+    """How a call ends that no plan was made for. It runs the operators, within their shares if it is to be `safe`."""
+    if bare.status in HOPELESS:
+        return bare
+    try:
+        return cold_outcome(
+            replace(bare, message=f"{bare.message}; {UNCHECKED}"), call.operators, Allowances() if safe else None
+        )
+    except AgentFault as fault:
+        if fault.bug:
+            raise fault.bug from None
+        for operator in call.operators:
+            operator.withdraw_answer({str(fault.status): 1.0})
+        failed = replace(bare, status=fault.status, message=str(fault), bad_input=fault.bad_input)
+        return replace(failed, unsafe=list(bare.agents) if safe else None)

@@ -1,17 +1,20 @@
-"""Which solve of a standing network a call belongs to. No I/O."""
+"""Which solve a call belongs to, and what a node knows of the solves that others have ended. No I/O."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from proxmesh.method.faults import AgentFault
+from proxmesh.method.layout import Layout
 from proxmesh.method.reports import Outcome
-from proxmesh.method.safety.allowances import Allowances
-from proxmesh.method.status import HOPELESS
-from proxmesh.method.termination.verdict import UNCHECKED
-from proxmesh.method.warm_starts.fallback import cold_outcome
+from proxmesh.method.status import Status
 from proxmesh.operators.base import Operator
+from proxmesh.protocol.endings import by_own_rounds, ending
 
+OVERTAKEN = ending(Status.TIME_LIMIT, "another agent had already ended this solve")
+_FEWER_ROUNDS = ending(Status.MAX_ROUNDS, "another agent had taken all its rounds")
+_MISSED = ending(
+    Status.STOPPED, "a node was restarted in the last instant of this solve, which others had already ended"
+)
 _PATIENCE = 2
 """A node that has come no closer to the network in this many calls gives up counting, and joins it where it is."""
 
@@ -49,6 +52,7 @@ class Sequencer:
         self.fresh_from = math.inf if joining_at else 0
         """The first solve in which that other process is known to have had no part."""
         self._begun = self._lag = self._stuck = 0
+        self._foretold = OVERTAKEN
 
     @property
     def wanted(self) -> bool:
@@ -58,6 +62,31 @@ class Sequencer:
     def hear(self, sequence: int, over: bool) -> None:
         """Another node is in this solve, or has ended it."""
         self.current, self._begun = max(self.current, sequence + over), max(self._begun, sequence)
+
+    def meet(self, sequence: int, over: bool) -> None:
+        """The same from a neighbour that is speaking to this very process."""
+        self.hear(sequence, over)
+        self.fresh_from = min(self.fresh_from, sequence + 1)
+
+    def foretell(self, outcome: Outcome, final: bool) -> None:
+        """A neighbour has ended a solve so. Only a `final` solve's goodbye carries the answer."""
+        if outcome.solution is None:
+            told = _FEWER_ROUNDS if outcome.status == Status.MAX_ROUNDS else outcome
+        else:
+            told = outcome if final else _MISSED
+        self._foretold = replace(told, sequence=outcome.sequence)
+
+    def ending_of(self, sequence: int) -> Outcome:
+        """For a node that cannot finish this solve by its own rounds."""
+        return self._foretold if self._foretold.sequence == sequence else OVERTAKEN
+
+    def vouched(self, outcome: Outcome, sequence: int, layout: Layout) -> Outcome:
+        """The process before this one may have lent a part of its share in this very solve. Borrowers give that
+        back when they take part in this process's rounds, so it counts only if they all have."""
+        returned = by_own_rounds(outcome) and not layout.absent
+        if outcome.unsafe is None or returned or sequence >= self.fresh_from:
+            return outcome
+        return replace(outcome, unsafe=list(layout.agents))
 
     def number(self, call: Call) -> int:
         """The solve that the call belongs to."""
@@ -76,20 +105,3 @@ class Sequencer:
         self.last_ended = sequence
         self.joining &= not informed
         self.hear(sequence, over=True)
-
-
-def unplanned_outcome(bare: Outcome, call: Call, safe: bool) -> Outcome:
-    """How a call ends that no plan was made for. It runs the operators, within their shares if it is to be `safe`."""
-    if bare.status in HOPELESS:
-        return bare
-    try:
-        return cold_outcome(
-            replace(bare, message=f"{bare.message}; {UNCHECKED}"), call.operators, Allowances() if safe else None
-        )
-    except AgentFault as fault:
-        if fault.bug:
-            raise fault.bug from None
-        for operator in call.operators:
-            operator.withdraw_answer({str(fault.status): 1.0})
-        failed = replace(bare, status=fault.status, message=str(fault), bad_input=fault.bad_input)
-        return replace(failed, unsafe=list(bare.agents) if safe else None)

@@ -1,12 +1,10 @@
 """The state of a node's solve: which call it is in, what its block is to do next, and how it ends.
 
-There is no I/O and no clock here. Bytes and ticks go in; bytes, redials and jobs come out. docs/architecture.md draws
-the states.
+There is no I/O and no clock here. Bytes and ticks go in; bytes, redials and jobs come out.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
-from enum import Enum, auto
 from functools import partial
 
 import numpy as np
@@ -19,7 +17,8 @@ from proxmesh.node.fitness import Fitness
 from proxmesh.node.jobs import Jobs
 from proxmesh.node.links import Links, Stance
 from proxmesh.node.neighbour import Neighbour
-from proxmesh.node.sequence import Call, Sequencer
+from proxmesh.node.sequence import OVERTAKEN, Call, Sequencer
+from proxmesh.node.solve_states import TRANSITIONS, Event, State
 from proxmesh.protocol.endings import (
     RESUMABLE,
     adopt,
@@ -32,56 +31,9 @@ from proxmesh.protocol.machine import Machine
 from proxmesh.protocol.messages import Goodbye, Header, Heartbeat, Plan
 from proxmesh.wire.address import Address
 
-_OVERTAKEN = ending(Status.TIME_LIMIT, "another agent had already ended this solve")
-_FEWER_ROUNDS = ending(Status.MAX_ROUNDS, "another agent had taken all its rounds")
-_MISSED = ending(
-    Status.STOPPED, "a node was restarted in the last instant of this solve, which others had already ended"
-)
-
-
-class State(Enum):
-    IDLE = auto()
-    """No call is in hand. An opening that ran out of time may be suspended, for the next call to go on with."""
-    BEGINNING = auto()
-    """The block is to begin an epoch."""
-    EXCHANGING = auto()
-    CLOSING = auto()
-    """It has the answer of a network's final solve. After d more exchanges, so has every node within d hops."""
-    CONCLUDING = auto()
-    """The solve has ended for everyone, and the block is to work out this node's share."""
-    PARTING = auto()
-    """No call will follow. A neighbour may still need the last update or the goodbye."""
-    DONE = auto()
-
-
-class Event(Enum):
-    CALL = auto()
-    RESUME = auto()
-    BEGIN = auto()
-    RESTART = auto()
-    ANSWER = auto()
-    END = auto()
-    DELIVER = auto()
-    LEAVE = auto()
-    RELEASE = auto()
-
-
-SOLVING = State.BEGINNING, State.EXCHANGING, State.CLOSING
-TRANSITIONS = {
-    Event.CALL: ([State.IDLE], State.BEGINNING),
-    Event.RESUME: ([State.IDLE], State.EXCHANGING),
-    Event.BEGIN: ([State.BEGINNING], State.EXCHANGING),
-    Event.RESTART: (SOLVING, State.BEGINNING),
-    Event.ANSWER: ([State.EXCHANGING], State.CLOSING),
-    Event.END: (SOLVING, State.CONCLUDING),
-    Event.DELIVER: ([State.CONCLUDING], State.IDLE),
-    Event.LEAVE: ([State.IDLE], State.PARTING),
-    Event.RELEASE: ([State.PARTING], State.DONE),
-}
-
 
 class Synchroniser(Machine[State, Event]):
-    """When `take` says so, the caller calls `work` and then `complete`. The other methods may be called meanwhile.
+    """When `take` says so, the caller calls `jobs.work` and then `complete`. The other methods may be called meanwhile.
 
     Each `call` begins a solve, and gives a `result`. Unless the plan is standing, there is one, which is made at once
     and is *final*: nobody will stay whom a node could ask for its answer. So `keep` stores that before any neighbour
@@ -110,22 +62,18 @@ class Synchroniser(Machine[State, Event]):
         self.sequence, self.round, self._closings = self._call.sequence, 0, 0
         self._since = now
         """When the call was made, or the node began to part."""
-        self.ending: Outcome | None = _OVERTAKEN
+        self.ending: Outcome | None = OVERTAKEN
         """How the solve ended for everyone. None in the states of SOLVING."""
         self.result: Outcome | None = None
         """This node's share of that, where it took a job."""
-        self.last = self.news = self.working = False
+        self.last = self.news = False
         """No call will follow. There is a result, or a neighbour has begun another solve; for the caller to clear."""
-        self.links = Links(plan, incarnation, address, now, self._stance, replace(_OVERTAKEN, sequence=self.sequence))
+        self.links = Links(plan, incarnation, address, now, self._stance, replace(OVERTAKEN, sequence=self.sequence))
         self.jobs = Jobs(plan, build, partial(keep, self) if self.final else lambda answer: None)
-        self._job: Callable[[], Outcome | None] = lambda: None
         self._job_state, self._job_sequence = State.IDLE, 0
-        self._made: Outcome | None = None
-        """What the job has given."""
+        """In which the job in hand was taken."""
         self._exchanged = self._told = self._opening = False
         """The call has had an exchange. Its ending came from elsewhere. The stream is in a full opening."""
-        self._foretold = _OVERTAKEN
-        """How a neighbour has ended a solve in which this node is not so far."""
         if self.final:
             self.call(Call(declared=plan.declared))
             self.last = True
@@ -144,7 +92,7 @@ class Synchroniser(Machine[State, Event]):
 
     @property
     def busy(self) -> bool:
-        return self.working or self.state is State.BEGINNING
+        return self.jobs.working or self.state is State.BEGINNING
 
     @property
     def withdrawn(self) -> bool:
@@ -222,12 +170,7 @@ class Synchroniser(Machine[State, Event]):
             return self.result
         if self.held and common.solution is not None:
             return adopt(common, self.held)
-        if not self.block:
-            return self.jobs.bare(common)
-        own = self.block.outcome
-        if not (own and own.solution is None):
-            own = self.block.interrupted(common.status, common.message, at_rest=not self.working)
-        return self._vouched(adopt(common, own))
+        return self._sequencer.vouched(self.jobs.share_of(common), self.sequence, self.plan.layout)
 
     def receive(self, key: str, data: bytes | memoryview) -> None:
         """A message, with the public key of the connection that carried it."""
@@ -258,37 +201,31 @@ class Synchroniser(Machine[State, Event]):
     def take(self) -> bool:
         """Whether there is a next job, with all its inputs here."""
         state, jobs = self.state, self.jobs
-        if self.working:
+        if jobs.working:
             return False
         if state is State.EXCHANGING and (block := jobs.block):
             if (inbox := self.links.collect(block.accepts)) is None:
                 return False
-            self._job, self._exchanged = partial(jobs.advance, block, inbox), True
+            self._exchanged = True
+            jobs.take(jobs.advance, block, inbox)
         elif state is State.CLOSING:
             if self.links.collect(lambda first, payload: payload is None) is None:
                 return False
-            self._job = lambda: self.held
+            jobs.take(lambda: self.held)
         elif state is State.BEGINNING and not self.misplanned:
             self.on(Event.BEGIN)
-            self._job = partial(jobs.begin, self._call, self.sequence)
+            jobs.take(jobs.begin, self._call, self.sequence)
         elif state is State.CONCLUDING and self.ending:
-            self._job = partial(jobs.conclude, self._call, self.sequence, self.ending, bool(self.links.sequence))
+            jobs.take(jobs.conclude, self._call, self.sequence, self.ending, bool(self.links.sequence))
         else:
             return False
-        self._job_state, self._job_sequence, self.working = state, self.sequence, True
+        self._job_state, self._job_sequence = state, self.sequence
         return True
-
-    def work(self) -> None:
-        """Run the job that was taken."""
-        try:
-            self._made = self._job()
-        except BaseException as error:
-            self._made = self.jobs.explain(error)
 
     def complete(self) -> None:
         """The job has run."""
-        links, made, block = self.links, self._made, self.jobs.block
-        self.working, links.waiting_since = False, links.now
+        links, made, block = self.links, self.jobs.finish(), self.jobs.block
+        links.waiting_since = links.now
         if self.fitness.stuck:
             self.fitness.moving()
         if block and self._job_state is not State.CONCLUDING:
@@ -305,7 +242,8 @@ class Synchroniser(Machine[State, Event]):
 
     def _take_outcome(self, made: Outcome) -> None:
         if self._job_state is State.CONCLUDING:
-            self.result = self._vouched(replace(made, sequence=self.sequence, absent=self.plan.layout.absent))
+            made = replace(made, sequence=self.sequence, absent=self.plan.layout.absent)
+            self.result = self._sequencer.vouched(made, self.sequence, self.plan.layout)
             self.news = True
             self.on(Event.DELIVER)
         elif self._job_sequence != self.sequence:
@@ -317,14 +255,6 @@ class Synchroniser(Machine[State, Event]):
             self._drop_stream()
         elif self.state is State.EXCHANGING or not by_own_rounds(made):
             self.end(made, own_fault=made.status in HOPELESS and not (by_own_rounds(made) or made.bad_input))
-
-    def _vouched(self, outcome: Outcome) -> Outcome:
-        """The process before this one may have lent a part of its share in this very solve. Borrowers give that
-        back when they take part in this process's rounds, so it counts only if they all have."""
-        returned = by_own_rounds(outcome) and not self.plan.layout.absent
-        if outcome.unsafe is None or returned or self.sequence >= self._sequencer.fresh_from:
-            return outcome
-        return replace(outcome, unsafe=list(self.plan.layout.agents))
 
     def _close(self, answer: Outcome) -> None:
         if self.state is State.EXCHANGING:
@@ -343,12 +273,12 @@ class Synchroniser(Machine[State, Event]):
         self.ending = self.result = self.held = self._withheld_until = None
         self._exchanged, links.waiting_since = False, links.now
         if links.farewell.sequence != self.sequence - 1:
-            links.farewell = replace(_OVERTAKEN, sequence=self.sequence - 1)
+            links.farewell = replace(OVERTAKEN, sequence=self.sequence - 1)
         for peer in links.neighbours.values():
             peer.gone = False
         ahead = links.open(self.sequence) if self.state is State.BEGINNING else []
         if self._sequencer.current > self.sequence:
-            self.hear(self._foretold if self._foretold.sequence == self.sequence else _OVERTAKEN)
+            self.hear(self._sequencer.ending_of(self.sequence))
         for key, data in ahead:
             self.receive(key, data)
 
@@ -377,11 +307,10 @@ class Synchroniser(Machine[State, Event]):
         if isinstance(message, Heartbeat):
             links.note_heartbeat(peer, message)
             idle, stream = message.idle, message.stream
-        sequencer.hear(message.sequence, over=idle)
-        sequencer.fresh_from = min(sequencer.fresh_from, message.sequence + 1)
+        sequencer.meet(message.sequence, over=idle)
         self.news |= sequencer.wanted and not self.final
         if not self._exchanged and sequencer.current > self.sequence:
-            self.hear(_OVERTAKEN)
+            self.hear(OVERTAKEN)
         if (stream or message.sequence + idle) <= links.farewell.sequence and not (idle and stream):
             links.say_goodbye(links.farewell, [message.sender])
         peer.gone |= message.sequence + idle > self.sequence
@@ -396,23 +325,20 @@ class Synchroniser(Machine[State, Event]):
         peer.gone = True
         if self.ending and outcome.sequence > self.sequence and outcome.status == Status.TIME_LIMIT:
             self.fitness.missed(self.links.now, calling=self.state is not State.IDLE)
-        if outcome.solution is None or self.final:
-            self._foretold = replace(_FEWER_ROUNDS, sequence=outcome.sequence) if _unjudged(outcome) else outcome
-        else:
-            self._foretold = replace(_MISSED, sequence=outcome.sequence)
+        self._sequencer.foretell(outcome, self.final)
         if outcome.sequence > self.sequence:
-            self.hear(_OVERTAKEN)
+            self.hear(OVERTAKEN)
         elif not by_own_rounds(outcome) or (self.final and outcome.solution is not None):
             self.hear(outcome)
 
     def _settle(self) -> None:
         """Make the transitions that need no job."""
         links = self.links
-        if links.closing and not self.working and links.exhausted:
+        if links.closing and not self.jobs.working and links.exhausted:
             if self.ending or links.sequence < self.sequence:
                 self._drop_stream()
             else:
-                self.hear(self._foretold if self._foretold.sequence == self.sequence else _OVERTAKEN)
+                self.hear(self._sequencer.ending_of(self.sequence))
         if self.last and self.state is State.IDLE:
             self._drop_stream()
             self.on(Event.LEAVE)
@@ -435,7 +361,3 @@ class Synchroniser(Machine[State, Event]):
     def _stance(self) -> Stance:
         over = self.ending is not None and not self.withdrawn
         return Stance(self.sequence, over, self.busy, over and self.last)
-
-
-def _unjudged(outcome: Outcome) -> bool:
-    return outcome.status == Status.MAX_ROUNDS and outcome.solution is None

@@ -135,7 +135,7 @@ class Worker:
 
     def between_jobs(self, call: Callable[[], None]) -> None:
         """Run something that reads the block: now, or as soon as the job in hand is over."""
-        if self.synchroniser and self.synchroniser.working:
+        if self.synchroniser and self.synchroniser.jobs.working:
             self._deferred = call
         else:
             call()
@@ -220,7 +220,7 @@ class Worker:
                 worked = False
                 continue
             began = perf_counter()
-            sync.work()
+            sync.jobs.work()
             ended = perf_counter()
             self.solving_seconds += ended - began
             received, worked = [], True

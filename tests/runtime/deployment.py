@@ -152,7 +152,7 @@ class Node(lifecycle.Node):
                     )
 
     def _compute(self, sync):
-        sync.work()
+        sync.jobs.work()
         assert not sync.jobs.bug, sync.jobs.bug
         self._computing = False
         if sync is self.sync:

@@ -146,7 +146,7 @@ class World:
     def _finish_job(self, first, sync):
         host = self.hosts[first]
         if host.sync is sync:
-            sync.work()
+            sync.jobs.work()
             self.on_job(first)
         if host.sync is sync:
             sync.complete()
@@ -172,7 +172,7 @@ class World:
                     )
         sync.links.outgoing.clear()
         sync.links.redials.clear()
-        if sync.done and not sync.working:
+        if sync.done and not sync.jobs.working:
             verdict = ending("stalled", "no next run came") if sync.foreign_ending else sync.ending
             host.results.append(sync.outcome(verdict))
             host.sync, host.left = None, True
