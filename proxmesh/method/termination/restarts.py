@@ -52,8 +52,9 @@ class Restarts:
         """For iterates that meet the criteria."""
         if warm and sums.curved and criteria.forceless(sums):
             return COLD  # The start may lie so far along a fading slope that the slope is lost in rounding.
-        # The terms may cancel at every solution, so each side has one try. With no cost, only forces can be too large.
-        if self._dropped < (2 if sums.costs else 1) and criteria.terms_over_objective(sums) > LOST:
+        # The terms may cancel at every solution, so each side has one try. With no cost, only the forces can be too
+        # large, from the long way of a cold start.
+        if self._dropped < (2 if sums.costs else not warm) and criteria.terms_over_objective(sums) > LOST:
             self._dropped += 1
             return Restart(totals.multiplier if self._dropped == 1 else ~totals.multiplier)
         if not self._tries and sums.open_primal_gap < abs(sums.objective) < sums.dual_size / BLURRED:
