@@ -90,15 +90,16 @@ def main() -> None:
     parser.add_argument("--token-file", type=Path)
     options = parser.parse_args()
     token = options.token_file.read_text().strip() if options.token_file else ""
-    with ThreadPoolExecutor(1 + CAR_PARKS) as pool:
+    with ThreadPoolExecutor(CAR_PARKS) as pool:
         for now in itertools.count(FIRST_HOUR):
             slots, parks = readings(now)
             if options.run:
-                sendings = {options.run: {"slots": slots} | {f"{i}/vehicles": park for i, park in enumerate(parks)}}
+                send(options.run, {"slots": slots} | {f"{i}/vehicles": park for i, park in enumerate(parks)}, token)
             else:
-                sendings = {f"agent-{i}:{PORT}": {"vehicles": park} for i, park in enumerate(parks)}
-                sendings[f"coordinator:{PORT}"] = {"slots": slots}
-            list(pool.map(send, sendings, sendings.values(), itertools.repeat(token)))
+                # The slots go first. A solve that the vehicles had begun would find old slots at some car parks.
+                send(f"coordinator:{PORT}", {"slots": slots}, token)
+                addresses = (f"agent-{i}:{PORT}" for i in range(CAR_PARKS))
+                list(pool.map(send, addresses, ({"vehicles": park} for park in parks), itertools.repeat(token)))
             time.sleep(options.seconds)
 
 
