@@ -175,6 +175,24 @@ def test_a_warm_verdict_takes_one_pass_of_the_tree(tolerance):
     assert max(beyond) <= 4 + 2 * run.layouts[0].height
 
 
+def test_a_check_that_is_the_audit_returns_the_steps_that_it_tested():
+    plant, twin = Cranes(8), Cranes(8)
+    run, solver = as_blocks(plant.agents(), None, tolerance=1e-3), pm.Solver(twin.agents(), tolerance=1e-3)
+    run.run()
+    solver.solve()
+    late = 0
+    for step in range(8):
+        plant.act()
+        twin.measured.value = plant.measured.value = plant.measured.value * (-1) ** (step // 3)
+        (outcome, *_), alone = run.again(shift=1), solver.solve(shift=1)
+        assert (outcome.status, outcome.rounds) == ("converged", alone.rounds)
+        costs = [agent.objective(*block.steps.each()) for agent, block in zip(run.operators, run.blocks, strict=True)]
+        assert outcome.objective == pytest.approx(sum(costs), rel=1e-12)
+        np.testing.assert_allclose(plant.u.value, twin.u.value, atol=1e-3)
+        late += run.blocks[0].latest_check[0] < outcome.rounds
+    assert late
+
+
 @pytest.mark.parametrize("hosted", ["in one process", "on nodes"])
 def test_a_link_that_comes_or_goes_leaves_the_rest_warm(hosted):
     toggles, rounds = [(), (), [(1, 4)], [(1, 4), (2, 5)], ()], []
