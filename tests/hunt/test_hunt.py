@@ -179,6 +179,7 @@ CHANGED = {
     "or a slope": (4135, programs.coupled_rows, "origin"),
     "a stiff step's rounding is no allowance": (923, terms.norms_and_balls, "origin"),
     "a cost that a nudge hardly changes is not rounding": (3815, programs.lp_by_rows, "origin"),
+    "nor is one that is known to three digits": (1358, programs.unbounded_rows, "origin"),
     "a few roundings hide a slope": (7742, terms.long_slopes, "wild solve"),
     "a probe raises the cost": (4886, models.feeder, "slight term"),
     "the first curvature has faded": (2170, terms.separable_classes, "origin"),

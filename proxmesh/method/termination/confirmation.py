@@ -121,7 +121,7 @@ def _late_probe(
         primal &= ~held
     urgent = dual & ~_harmless(totals, ~primal, least_curvature, allowance, tolerance)
     noise, weight = (yield from _rounding_cost(probes)) if forceless else (0.0, 1.0)
-    if forceless and not sums.costs > HOLD * noise:  # The objective is zero but for rounding, or there is none.
+    if forceless and not sums.costs > NOT_ZERO * noise:  # The objective is zero but for rounding, or there is none.
         primal &= weight * totals.primal.error**2 > noise
         urgent &= totals.dual.error**2 > noise * weight
         allowance = max(allowance, noise)
