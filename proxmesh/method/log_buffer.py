@@ -6,7 +6,7 @@ import numpy as np
 
 from proxmesh.method.layout import Layout
 from proxmesh.method.reports import CHECK_COLUMNS, ROUND_COLUMNS, Log
-from proxmesh.method.rounds.holdings import Holdings
+from proxmesh.method.rounds.holdings import Holdings, Indices
 from proxmesh.operators.base import Prox
 from proxmesh.operators.penalty import Array
 
@@ -31,20 +31,26 @@ class LogBuffer:
         self.latest_check: tuple[float, ...] = (0, *[np.nan] * (len(CHECK_COLUMNS) - 1))
         """Every block knows this one; only the root lists them all."""
         self._names: list[str] = []
+        self._picked: Indices | None = None
 
     def follow(self, holdings: Holdings, z: Array, names: Sequence[str], first: int) -> None:
         """Log the rounds that go on from `z`. The first has this number."""
         self._summarise()
         self._holdings, self._previous, self._first = holdings, z.reshape(-1, holdings.width).copy(), first
         self._batch_length = max(_BATCH_ENTRIES // max(holdings.known * holdings.width, 1), 1)
+        self._labels, self._picked = names, None
+
+    def _pick(self) -> Indices:
+        """For each sampled agent, the places of its columns among the steps, or -1."""
         sharing = self._layout.sharing
         # Agents that hold different names share the columns: each fills them with its own z, as far as that goes.
-        names = [f"z[{k}]" for k in range(sharing.widest)] if sharing else names
+        names = [f"z[{k}]" for k in range(sharing.widest)] if sharing else self._labels
         self._names = list(names[: None if self._trace else SAMPLED_COORDINATES])
-        self._picked = np.full((len(self._sampled), len(self._names)), -1)
-        for picked, agent in zip(self._picked, self._sampled.tolist(), strict=True):
-            own = holdings.span(agent)[: len(picked)]
+        places = np.full((len(self._sampled), len(self._names)), -1)
+        for picked, agent in zip(places, self._sampled.tolist(), strict=True):
+            own = self._holdings.span(agent)[: len(picked)]
             picked[: len(own)] = np.arange(own.start, own.stop)
+        return places
 
     def record(self, steps: Array, details: list[Prox] | None) -> None:
         """The next round's proximal steps, here and at the neighbours."""
@@ -76,6 +82,8 @@ class LogBuffer:
 
         # Every round up to 256, then 128 for each doubling: the same rounds at every block, and few of them.
         kept = np.flatnonzero(self._trace | (numbers % (1 << np.maximum(np.frexp(numbers)[1] - 8, 0)) == 0))
+        if self._picked is None:
+            self._picked = self._pick()
         values = np.full((len(kept), len(self._sampled), 2 + len(self._names)), np.nan)
         values[:, :, 0], values[:, :, 1] = numbers[kept, None], self._sampled + self._layout.agents.start
         held = self._picked >= 0

@@ -140,7 +140,7 @@ class Checks:
         sums, agents, curvature, foreseen = self._sums, self._agents, None, self._allowance
         if self._shares_curvature and judged:
             curvature = sums.by_coordinate(agents.least_curvature()[None], shared=1)
-        costs, rows = self._measure(steps, total, shared=None if self._tolerance else 1)
+        costs, rows = self._measure(steps, total, None if self._tolerance else 1, self._tolerance * judged)
         final = sums.total(FinalSums(agents.final_sums(steps)), FinalSums, lambda total: total, FinalSums.merge)
         due, sharing, early = sums.due(coordinates=True), sums.layout.sharing, None
         yield from sums.wait_until(sums.clock + 2 * sharing.height if sharing else due)
@@ -152,7 +152,9 @@ class Checks:
         probes = Probes(agents, sums, self._tally, steps, totals, total.decision.statistics)
         return Audit(probes, final.decision.values, least, costs, early)
 
-    def _measure(self, steps: Steps, total: NetworkSum[Statistics, Reading], shared: int | None) -> tuple[Array, Array]:
+    def _measure(
+        self, steps: Steps, total: NetworkSum[Statistics, Reading], shared: int | None, tolerance: float
+    ) -> tuple[Array, Array]:
         """Returns the agents' costs, and the rows in which the first `shared` totals will arrive; None asks for all."""
         terms, forces, tally = self._agents.terms(steps), steps.forces(), self._tally
         costs = terms.costs
@@ -167,7 +169,7 @@ class Checks:
 
         def summed(led: Array) -> None:
             totals = tally.totals(led, penalty, self._sums.led)
-            total.contribute(criteria.summarise(totals, self._tolerance)._replace(**own))
+            total.contribute(criteria.summarise(totals, tolerance)._replace(**own))
 
         return costs, self._sums.by_coordinate(rows, tally.maxima, len(rows) if shared is None else shared, summed).rows
 
@@ -188,7 +190,7 @@ class Checks:
         if self._monotone and self._tolerance and 0 < self._expected < number:
             audit = self._sums.ride(self._gather(steps, total, hopeful=True, judged=True))
         else:
-            self._measure(steps, total, shared=0)
+            self._measure(steps, total, 0, self._tolerance)
         self._flying.append(_Flying(number, alpha, total, audit))
 
     def _take(self) -> Check:

@@ -105,34 +105,30 @@ def blurred(totals: Totals) -> Mask:
 
 
 def summarise(totals: Totals, tolerance: float) -> Statistics:
-    """The part of the sums that comes from these coordinates."""
+    """The part of the sums that comes from these coordinates. With no tolerance, only what the log and result show."""
     if not len(totals.holders):  # Where all hold all of z, only the root leads any.
         return Statistics()
     primal, dual, variable = totals.primal, totals.dual, ~totals.multiplier
     spread = totals.weight * totals.spread * totals.spread
     imbalance = totals.imbalance * totals.penalty.move(totals.imbalance)
-    primal_open, dual_open = open_residuals(totals, tolerance)
-    probed = primal_open | blurred(totals)
-    primal_gap, dual_gap = primal.residual * dual.size, dual.residual * primal.size
     terms = [  # In the order of the fields.
         np.where(variable, spread, imbalance),
         np.where(variable, imbalance, spread),
         spread,
         primal.weight * primal.size * primal.size,
         dual.weight * dual.size * dual.size,
-        primal_gap * ~probed,
-        dual_gap * ~dual_open,
-        primal_gap * probed,
-        dual_gap * dual_open,
-        primal.size * dual.size,
     ]
-    coarse = totals.violation * (totals.multiplier | (primal.residual > CLOSEST * primal.size))
-    return Statistics(*(np.array(terms) @ totals.holders).tolist())._replace(
-        primal_open=float(np.count_nonzero(primal_open)),
-        dual_open=float(np.count_nonzero(dual_open)),
-        violation=float(totals.violation.max(initial=0.0)),
-        coarse_violation=float(coarse.max(initial=0.0)),
-    )
+    others = {"violation": float(totals.violation.max(initial=0.0))}
+    if tolerance:
+        primal_open, dual_open = open_residuals(totals, tolerance)
+        probed = primal_open | blurred(totals)
+        primal_gap, dual_gap = primal.residual * dual.size, dual.residual * primal.size
+        terms += [primal_gap * ~probed, dual_gap * ~dual_open, primal_gap * probed, dual_gap * dual_open]
+        terms.append(primal.size * dual.size)
+        coarse = totals.violation * (totals.multiplier | (primal.residual > CLOSEST * primal.size))
+        others["coarse_violation"] = float(coarse.max(initial=0.0))
+        others["primal_open"], others["dual_open"] = (float(np.count_nonzero(one)) for one in (primal_open, dual_open))
+    return Statistics(*(np.array(terms) @ totals.holders).tolist(), **others)
 
 
 def errors(sums: Statistics, tolerance: float) -> Errors:

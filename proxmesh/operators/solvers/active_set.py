@@ -54,7 +54,7 @@ class AffineStep:
             return None
         (u, constant), given = self._anchor, self._step.saddle.conditions
         moved = object.__new__(AffineStep)  # `copy` takes as long as the solve.
-        vars(moved).update(vars(self), u=u + self.inverse.accurate.dot(constant - given.constant))
+        vars(moved).update(vars(self), u=u + self.inverse.accurate.follow(constant - given.constant))
         return moved
 
     def solve(self, step: Step) -> Solution | None:

@@ -15,6 +15,8 @@ SINGULAR = 1e12
 REGULARISATION = 1e-9
 MOST_GAIN = 250_000
 """Entries of a gain matrix that is worth forming."""
+MOST_FOLLOWED = 12
+"""Columns of the inverse that are worth keeping."""
 
 
 class Inverse:
@@ -24,6 +26,7 @@ class Inverse:
     """Whether `gain_matrix` is cheap, or known already."""
     refinements = 0
     """The solves that it has needed beyond one for a step."""
+    _columns: tuple[bytes, Array] | None = None
 
     def __init__(self, saddle: Saddle, free: Mask) -> None:
         self.saddle, self.free, self._moving = saddle, free, free.nonzero()[0]
@@ -61,6 +64,15 @@ class Inverse:
         moves, scale = np.zeros(forces.shape), self._scale[:, None]
         moves[self._moving] = self._solve(forces.take(self._moving, 0) * scale) * scale
         return moves
+
+    def follow(self, change: Array) -> Array:
+        """`dot` for a change of the constant. In a control loop that is in the same few rows each time."""
+        rows = change.nonzero()[0]
+        if len(rows) > MOST_FOLLOWED:
+            return self.dot(change)
+        if self._columns is None or self._columns[0] != rows.tobytes():
+            self._columns = rows.tobytes(), self.whole(np.equal.outer(np.arange(len(change)), rows).astype(float))
+        return self._columns[1].dot(change.take(rows))
 
     @cached_property
     def gain_matrix(self) -> Array:
